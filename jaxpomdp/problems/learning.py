@@ -100,7 +100,7 @@ def learning_mdp(models: Models, steps: int = 10) -> MDP:
         rows.eliminate_zeros()
         return rows
 
-    matrix = SparseMatrix.from_scipy(sparse.vstack([block(weights) for weights in vectors], format="csr"), tiles=False)
+    matrix = SparseMatrix.from_scipy(sparse.vstack([block(weights) for weights in vectors], format="csr"), tile=1)
     row = (
         None if shared is None else jnp.asarray((np.arange(len(vectors))[:, None] * states + shared).ravel(), jnp.int32)
     )

@@ -15,7 +15,8 @@ from jaxpomdp.problems.arrays import dot, indices, take, working_dtype
 
 _TILE = 32  # Rows.
 _BLOCK = 256
-_TILE_COST = 0.35  # Of an entry in a tile, against one that needs its own index.
+_LARGE_PIECE = 2**13  # Entries. A CPU takes such pieces one at a time, so that what each gathers stays in its cache.
+_TILE_COST = 11.2  # Of a column of a tile, against one entry that needs its own index.
 
 
 def _widths(lengths: np.ndarray, choices: tuple[int, ...], overhead: int) -> tuple[float, int]:
@@ -25,7 +26,7 @@ def _widths(lengths: np.ndarray, choices: tuple[int, ...], overhead: int) -> tup
     return min((float(tally @ -(-np.arange(tally.size) // k)) * (k + overhead * (k < longest)), k) for k in widths)
 
 
-def _tiled(matrix: Any) -> tuple[np.ndarray, Any]:
+def _tiled(matrix: Any, tile: int) -> tuple[np.ndarray, Any]:
     """Each row's place in an order that keeps rows with like columns together, and each tile's columns."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
@@ -39,7 +40,7 @@ def _tiled(matrix: Any) -> tuple[np.ndarray, Any]:
 
     family = connected_components(merged(lead, width), directed=False)[1][lead]
     place = np.argsort(np.lexsort((pattern @ np.arange(width) / np.maximum(lengths, 1), family)))
-    return place, merged(place // _TILE, -(-height // _TILE)).sorted_indices()
+    return place, merged(place // tile, -(-height // tile)).sorted_indices()
 
 
 class SparseMatrix(eqx.Module):
@@ -58,14 +59,14 @@ class SparseMatrix(eqx.Module):
     most_pieces: int = eqx.field(static=True, default=1)
 
     @classmethod
-    def from_scipy(cls, matrix: Any, tiles: bool = True) -> Self:
-        """Lay out a CSR matrix that has no repeated entries."""
+    def from_scipy(cls, matrix: Any, tile: int = _TILE, widths: tuple[int, ...] = (16, 32)) -> Self:
+        """Lay out a CSR matrix that has no repeated entries. Where tiles pay, T is `tile` and K one of `widths`."""
         cost, width = _widths(np.diff(matrix.indptr), (1, 2, 4, 8, 16, 32, 64, 128), 3)
         place, pattern = None, matrix
-        if tiles and matrix.nnz > 10**4:
-            order, union = _tiled(matrix)
-            tile_cost, tile_width = _widths(np.diff(union.indptr), (16, 32), 5)
-            if tile_cost * _TILE * _TILE_COST + 2 * order.size < cost:
+        if tile > 1 and matrix.nnz > 10**4:
+            order, union = _tiled(matrix, tile)
+            tile_cost, tile_width = _widths(np.diff(union.indptr), widths, 5)
+            if tile_cost * _TILE_COST + 2 * order.size < cost:
                 place, pattern, width = order, union, tile_width
         lengths = np.diff(pattern.indptr)
         pieces = np.maximum(-(-lengths // width), 1)
@@ -80,10 +81,10 @@ class SparseMatrix(eqx.Module):
         if place is None:
             weights = spread(matrix.data, working_dtype())
         else:
-            tile, lane = np.divmod(np.repeat(place, np.diff(matrix.indptr)), _TILE)
+            group, lane = np.divmod(np.repeat(place, np.diff(matrix.indptr)), tile)
             keys = np.repeat(np.arange(lengths.size), lengths) * matrix.shape[1] + pattern.indices
-            piece, column = np.divmod(slot[np.searchsorted(keys, tile * matrix.shape[1] + matrix.indices)], width)
-            weights = np.zeros((owner.size, _TILE, width), working_dtype())
+            piece, column = np.divmod(slot[np.searchsorted(keys, group * matrix.shape[1] + matrix.indices)], width)
+            weights = np.zeros((owner.size, tile, width), working_dtype())
             weights[piece, lane, column] = matrix.data
         cut = (first, owner) if pieces.max() > 1 else (None, None)
         maps: list[Any] = [None if part is None else jnp.asarray(part.astype(np.int32)) for part in (*cut, place)]
@@ -140,6 +141,8 @@ def _plain(weights: Array, layout: SparseMatrix, values: Float[Array, "S ..."]) 
     if layout.place is None:  # Looping over K is several times faster on a CPU than one large gather and a sum.
         blank = jnp.zeros((weights.shape[1], *values.shape[1:]), values.dtype)
         sums = jax.lax.scan(add, blank, (weights, layout.columns), unroll=1 if values.ndim == 1 else 8)[0]
+    elif weights[0].size >= _LARGE_PIECE and jax.default_backend() == "cpu":
+        sums = jax.lax.map(lambda piece: dot(piece[0], take(values, piece[1])), (weights, layout.columns.T))
     else:
         sums = jax.vmap(dot)(weights, take(values, layout.columns.T))
     if layout.owner is not None:
@@ -161,8 +164,12 @@ def _batch_last_rule(size: int, batched: list[Any], weights: Array, layout: Spar
     moved = jnp.moveaxis(values, 0, -1)
     product = _batch_last(weights, layout, moved.reshape(len(moved), -1))
     # Transposing in blocks that fit the cache is several times faster than leaving it to the compiler.
-    blocks = jnp.pad(product, ((0, -len(product) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, product.shape[1])
-    turned = jax.lax.map(jnp.transpose, blocks).swapaxes(0, 1).reshape(*moved.shape[1:], -1)[..., : len(product)]
+    blocks = jnp.minimum(indices(len(product) + -len(product) % _BLOCK), len(product) - 1).reshape(-1, _BLOCK)
+    turned = (
+        jax.lax.map(lambda rows: take(product, rows).T, blocks)
+        .swapaxes(0, 1)
+        .reshape(*moved.shape[1:], -1)[..., : len(product)]
+    )
     return jnp.moveaxis(turned, (-2, -1), (0, 1)), True
 
 

@@ -16,10 +16,11 @@ from jaxpomdp.problems.learning import simplex, weighted_grids
 from jaxpomdp.problems.mixing import Models, listed, mix
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.problems.policies import Lookup
+from jaxpomdp.problems.pooling import Pool
 from jaxpomdp.problems.threads import in_threads
 from jaxpomdp.solvers.api import solve, solve_average, working_elements
 
-_COLUMNS = 16  # Vectors in one sparse product on a CPU; more no longer fit its cache.
+_COLUMNS = 48  # Vectors in one sparse product on a CPU; more gain nothing, and wait longer for the slowest.
 
 
 class PassivePolicies(Lookup):
@@ -69,21 +70,24 @@ def solve_passive(
         f"policies for {len(vectors):,} weight vectors", len(vectors) * grids.states.size, 4, "use fewer steps"
     )
 
-    def member(problems: list[MDP], weights: Array) -> tuple[Array, ...]:
+    def member(problems: list[MDP], pool: Pool | None, weights: Array) -> tuple[Array, ...]:
         mdp = lagged(problems, weights, allowed, delay) if delay else mix(problems, weights)
+        mdp = mdp if pool is None else pool.serve(mdp)
         solution: Any = solve_average(mdp, **options) if average else solve(mdp, **options)
         return solution.policy, *solution._bounds, solution.converged
 
-    wanted = _COLUMNS if jax.default_backend() == "cpu" else 16 * _COLUMNS
+    wanted = _COLUMNS if jax.default_backend() == "cpu" else 256
     queues = grids.states.size // first.grids.states.size
     fitting = int(checks.memory_limit() / 64 // (working_elements(first) * queues))
     chunks = -(-len(vectors) // max(1, min(wanted // queues, fitting)))
     padded = checks.numbers("weights", np.pad(vectors, ((0, -len(vectors) % chunks), (0, 0)), mode="edge"))
-    parts = np.split(padded, chunks)
+    parts, pool = np.split(padded, chunks), Pool.of(problems, masked=not delay)
     program = (
-        jax.jit(jax.vmap(member, (None, 0)), compiler_options=compiler_options()).lower(problems, parts[0]).compile()
+        jax.jit(jax.vmap(member, (None, None, 0)), compiler_options=compiler_options())
+        .lower(problems, pool, parts[0])
+        .compile()
     )
-    results = list(in_threads(lambda part: jax.device_get(program(problems, part)), parts))
+    results = list(in_threads(lambda part: jax.device_get(program(problems, pool, part)), parts))
     policy, lower, upper, converged = (
         jnp.asarray(np.concatenate(part)[: len(vectors)]) for part in zip(*results, strict=True)
     )

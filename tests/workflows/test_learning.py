@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpomdp as jp
+from experiments.mallard import model as mallard
 from jaxpomdp.problems.learning import interpolate, simplex
+from jaxpomdp.problems.pooling import Pool
 from tests.helpers import random_arrays
 
 
@@ -59,3 +61,15 @@ def test_a_late_manager_acts_and_learns_a_year_behind():
         assert actions[t + 1] == late.at(weights=weights, state=states[t], last_action=actions[t])
         weights = weights * [model.transition[actions[t], states[t]][states[t + 1]] for model in models]
         weights /= weights.sum()
+
+
+@pytest.mark.parametrize("options", [{}, {"delay": 1, "allowed": mallard.may_close}])
+def test_pooled_sparse_models_give_each_averages_own_gain_and_policy(options):
+    models = [mallard.problem(name, 0.5) for name in ("SaRw", "ScRs")]
+    assert Pool.of(models, masked=not options) is not None
+    batch = jp.solve_passive(models, 3, **options)
+    weights = batch.weights[1]
+    alone = jp.solve_average(jp.lagged(models, weights, **options) if options else jp.mix(models, weights))
+    assert batch.converged.all()
+    assert batch.lower[1] - 1e-10 <= alone.gain <= batch.upper[1] + 1e-10
+    assert batch.policy.reshape(4, -1)[1].tolist() == alone.policy.tolist()
