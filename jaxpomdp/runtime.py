@@ -7,8 +7,11 @@ import warnings
 
 import platformdirs
 
-# XLA then compiles a small loop as one kernel, which makes the state-space sampler four times faster.
-_XLA_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+# XLA ignores any of these that it does not know.
+_XLA_OPTIONS = (
+    "xla_cpu_small_while_loop_byte_threshold=1000000",  # Makes the state-space sampler four times faster.
+    "xla_cpu_disable_new_fusion_emitters",  # Takes a third off compiling a single operation.
+)
 
 
 def _cache_folder() -> str | None:
@@ -24,14 +27,15 @@ def _cache_folder() -> str | None:
 def set_flags() -> None:
     """Add our flag to XLA's. It is read when JAX first computes."""
     if "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_XLA_FLAG}".strip()
+        flag = f"--xla_backend_extra_options={','.join(_XLA_OPTIONS)}"
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flag}".strip()
 
 
 def configure(*, cache: bool = True) -> None:
     """Set JAX up as the commands do. Call it before computing anything.
 
-    Switches float64 on (except on a TPU), lets XLA merge small loops on a CPU, and makes Python
-    collect garbage less often. With `cache`, it keeps compiled programs in the user's cache folder,
+    Switches float64 on (except on a TPU), tunes XLA for quick compiling on a CPU, and makes
+    Python collect garbage less often. With `cache`, it keeps compiled programs in the user's cache folder,
     unless `JAX_COMPILATION_CACHE_DIR` names another.
     """
     set_flags()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpomdp.errors import InputError
+from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.formats import cells, headers, layout, ram, sheets
 from jaxpomdp.formats.layout import Table
 from jaxpomdp.formats.sheets import Row
@@ -25,7 +25,6 @@ class Stock(NamedTuple):
 
     rows: pd.DataFrame | str
     notes: list[str]
-    long_name: str = ""
     absent: bool = False  # The database has nothing usable for it, which is no fault of the file.
 
 
@@ -108,7 +107,7 @@ class _Reader:
 
     def _stock(self, name: str, rows: list[Row]) -> Stock:
         pair: tuple[int, int] | None = self.options["biomass"][0], self.options["catch"][0]
-        notes, long_name = list(self.notes), ""
+        notes = list(self.notes)
         if self.found.sheet.guessed_encoding and not name.isascii() and self.name:
             notes.append(
                 "The file is not in Unicode, so names are read as Windows-1252; --encoding chooses another code page."
@@ -121,18 +120,13 @@ class _Reader:
             pair, note = ram.choose(
                 filled, self.headings, (self.units or {}).get(name), self.table.catch_factor is not None
             )
-            long_name = "" if (at := ram.long_names(self.headings)) is None else str(rows[0][1][at]).strip()
             notes.append(note)
         try:
-            return (
-                Stock(notes[-1], [], long_name, True)
-                if pair is None
-                else Stock(self._rows(rows, *pair), notes, long_name)
-            )
+            return Stock(notes[-1], [], True) if pair is None else Stock(self._rows(rows, *pair), notes)
         except InputError as error:
-            return Stock(str(error), notes, long_name)
+            return Stock(str(error), notes)
 
-    def stocks(self) -> dict[str, Stock]:
+    def stocks(self, only: str | None) -> dict[str, Stock]:
         groups: dict[str, list[Row]] = {}
         for place, row in self.body.rows:
             cell = row[self.name[0]] if self.name else sheets.default_name(self.table.source)
@@ -142,12 +136,18 @@ class _Reader:
             if not name:
                 raise InputError(f"{place}: the stock has no name; name it on every row")
             groups.setdefault(name, []).append((place, row))
+        if only is not None:
+            at = ram.long_names(self.headings) if self.is_view else None
+            long_names = {} if at is None else {str(rows[0][1][at]).strip(): name for name, rows in groups.items()}
+            known = {long: name for long, name in long_names.items() if long} | {name: name for name in groups}
+            check_choice("stock", only := unicodedata.normalize("NFC", only), known)
+            groups = {known[only]: groups[known[only]]}
         return {name: self._stock(name, rows) for name, rows in groups.items()}
 
 
-def read_each_stock(source: Source) -> dict[str, Stock]:
-    """Every stock by name. A fault of the whole table raises an error, but one of a stock's own rows does not."""
-    return _Reader(source if isinstance(source, Table) else Table(source)).stocks()
+def read_each_stock(source: Source, only: str | None = None) -> dict[str, Stock]:
+    """Every stock by name, or `only` one. A fault of the whole table raises an error; one of a stock's rows does not."""
+    return _Reader(source if isinstance(source, Table) else Table(source)).stocks(only)
 
 
 def read_stocks(

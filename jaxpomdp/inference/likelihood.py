@@ -125,7 +125,8 @@ class CurveLikelihood(eqx.Module):
                 return predicted, doubt, point + move * jax.lax.rsqrt(1 + (move / 2) ** 2)
 
             stock = self._unlink(mean)
-            predicted, doubt, _ = predict(predict(self._link(jnp.maximum(stock - taken, stock / 50)))[2])
+            first = (mean, variance, self._link(jnp.maximum(stock - taken, stock / 50)))
+            predicted, doubt, _ = jax.lax.fori_loop(0, 2, lambda _, last: predict(last[2]), first)
             gain = jnp.where(self.surveyed[t], doubt / (doubt + error), 0)
             term = norm.logpdf(observed[t], predicted, jnp.sqrt(doubt + error))
             return (

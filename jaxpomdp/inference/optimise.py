@@ -12,7 +12,7 @@ from numpyro.distributions import biject_to
 from jaxpomdp.inference.likelihood import Parameters
 from jaxpomdp.inference.priors import Priors
 from jaxpomdp.problems.arrays import working_dtype
-from jaxpomdp.problems.compiling import jit
+from jaxpomdp.problems.compiling import for_each, jit
 
 Likelihood = Callable[[Parameters], Array]
 
@@ -62,7 +62,7 @@ def descend(loss: Callable[[Array], Array], starts: Float[Array, "N P"]) -> tupl
         (point, _), heights = jax.lax.scan(step, (point, optimiser.init(point)), length=_DESCENT)
         return point, jnp.where(jnp.isfinite(heights[-1]), heights[-1], jnp.inf)
 
-    return jax.vmap(run)(starts)
+    return for_each(run, starts)
 
 
 @jit("with_prior", work="brief")

@@ -19,7 +19,7 @@ from jaxpomdp.problems.arrays import working_dtype
 from jaxpomdp.problems.compiling import jit
 
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.02, 200, 0.002
-_MIXED_DRAWS = 128  # Draws over which transitions are averaged.
+MIXED_DRAWS = 128  # Draws over which transitions are averaged.
 
 
 class Diagnostics(NamedTuple):
@@ -32,8 +32,10 @@ class Diagnostics(NamedTuple):
 
 
 @jit()
-def _predict(model: CurveLikelihood | GPLikelihood, drawn: Parameters, escapement: Array) -> tuple[Array, Array]:
-    return jax.lax.map(lambda parameters: model.predict(parameters, escapement), drawn)
+def _predict(model: CurveLikelihood | GPLikelihood, drawn: Parameters, escapement: Array, scale: Any) -> Any:
+    """Each draw's next stock in the data's units, and its noise in the fit's."""
+    grown, sd = jax.lax.map(lambda parameters: model.predict(parameters, escapement / scale), drawn)
+    return jnp.where(escapement[None, :] > 0, grown * scale, 0), sd
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,15 +76,14 @@ class Posterior(Dynamics):
 
     def outcomes(self, escapement: Array) -> tuple[Array, Noise]:
         size = next(iter(self.draws.values())).size
-        picks = np.linspace(0, size - 1, min(size, _MIXED_DRAWS)).astype(int)
+        picks = np.linspace(0, size - 1, min(size, MIXED_DRAWS)).astype(int)
         drawn: dict[str, Any] = {
             name: np.resize(values, size)[picks].astype(working_dtype())
             for name, values in (self.draws | self.fixed).items()
         }
-        grown, sd = _predict(self.model, drawn, escapement / self.scale)
+        grown, sd = _predict(self.model, drawn, escapement, self.scale)
         if self.mean is not None:
-            grown = grown + self.mean(escapement / self.scale)[None, :]
-        grown = jnp.where(escapement[None, :] > 0, grown * self.scale, 0)
+            grown = grown + jnp.where(escapement > 0, self.mean(escapement / self.scale) * self.scale, 0)[None, :]
         if self.additive:
             return grown, Normal(sd * self.scale)
         return grown, LogNormal(sd, "mean" if self.settings.noise == "lognormal" else "median")

@@ -14,7 +14,7 @@ Priors = dict[str, Any]  # A numpyro distribution for each parameter.
 # The median and log-sd of a lognormal, or a fixed value. Lognormals are unbounded, so no stock is
 # cut off at a limit. Curves that turn chaotic at a high r hold it closer than Beverton-Holt does.
 _SIZE, _PROCESS = (1.2, 0.7), (0.1, 1.0)
-_DEFAULTS: dict[str | None, dict[str, Any]] = {
+DEFAULTS: dict[str | None, dict[str, Any]] = {
     "beverton-holt": {"r": (0.5, 1.3), "K": _SIZE, "sigma_g": _PROCESS},
     "logistic": {"r": (0.4, 0.9), "K": _SIZE, "sigma_g": _PROCESS},
     "ricker": {"r": (0.4, 0.9), "K": _SIZE, "sigma_g": _PROCESS},
@@ -30,7 +30,7 @@ def choose(growth: str | None, given: Mapping[str, Any] | None) -> tuple[Priors,
     """The priors and the fixed values: a named model's defaults with the user's replacements."""
     chosen = {
         name: dist.LogNormal(math.log(shape[0]), shape[1]) if isinstance(shape, tuple) else shape
-        for name, shape in _DEFAULTS[growth].items()
+        for name, shape in DEFAULTS[growth].items()
     }
     for name, prior in (given or {}).items():
         if growth is not None:

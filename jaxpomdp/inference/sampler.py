@@ -12,7 +12,7 @@ from numpyro.infer.util import potential_energy
 
 from jaxpomdp.inference.optimise import Likelihood, constrain, descend, with_forward_gradient
 from jaxpomdp.inference.priors import Priors
-from jaxpomdp.problems.compiling import jit
+from jaxpomdp.problems.compiling import for_each, jit
 
 # numpyro keeps one stack of effect handlers for the whole process, so only one thread may trace a model at a time.
 _HANDLERS = threading.RLock()
@@ -72,5 +72,5 @@ def sample(
 
     scatter, run = jax.random.split(jax.random.key(seed))
     jitters = jax.random.uniform(scatter, (chains, len(priors)), mode.dtype, -1, 1)
-    free, divergences = jax.vmap(chain)(jax.random.split(run, chains), jitters)
+    free, divergences = for_each(chain, jax.random.split(run, chains), jitters)
     return Chains(constrain(priors, free), free, divergences.sum())

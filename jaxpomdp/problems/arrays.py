@@ -61,9 +61,12 @@ def nearest(grid: Float[Array, " N"], values: Float[Array, "..."]) -> Int[Array,
     """The index of the point of a grid that is nearest to each value."""
     if grid.size == 1:
         return jnp.zeros(jnp.shape(values), jnp.int32)
-    order = jnp.argsort(grid).astype(jnp.int32)
-    midpoints = (grid[order[1:]] + grid[order[:-1]]) / 2
-    return order[jnp.searchsorted(midpoints, values, method="compare_all" if grid.size <= 512 else "scan")]
+    if not is_traced((grid, values)):  # NumPy has nothing to compile.
+        points, order = np.sort(grid), np.argsort(np.asarray(grid), kind="stable").astype(np.int32)
+        return jax.device_put(order[np.searchsorted((points[1:] + points[:-1]) / 2, np.asarray(values))])
+    rank = jnp.argsort(grid).astype(jnp.int32)
+    midpoints = (grid[rank[1:]] + grid[rank[:-1]]) / 2
+    return rank[jnp.searchsorted(midpoints, values, method="compare_all" if grid.size <= 512 else "scan")]
 
 
 def split(grid: Float[Array, " N"], values: Float[Array, "..."]) -> Float[Array, "... N"]:

@@ -37,6 +37,13 @@ def is_staging(arguments: Any) -> bool:
     return is_traced((arguments, jax.device_put(0)))
 
 
+def for_each(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Map a function over first axes: in lockstep on an accelerator, and in turn on a CPU, which compiles sooner."""
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(lambda own: function(*own), arrays)
+    return jax.vmap(function)(*arrays)
+
+
 def jit(*static: str, work: str = "products") -> Callable[[Function], Function]:
     """Compile a function, given the names of its static arguments and the kind of its work."""
 

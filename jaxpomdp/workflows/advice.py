@@ -15,10 +15,11 @@ from jaxpomdp.inference.settings import Model, Settings
 from jaxpomdp.problems import checks
 from jaxpomdp.problems.threads import cores, in_threads
 from jaxpomdp.workflows import evidence
-from jaxpomdp.workflows.assessment import Assessment, Fitted, check_discount, fit_stock, solve_on, warm_up
+from jaxpomdp.workflows.assessment import Assessment, Fitted, check_discount, fit_stock, solve_on
 from jaxpomdp.workflows.cautions import cautions
 from jaxpomdp.workflows.comparison import compare_models
 from jaxpomdp.workflows.fitting import Fit, read_series
+from jaxpomdp.workflows.warming import warm_up
 
 _REPLICATES = 2000
 _SIMULATED = "No file was given, so this advice is for a simulated stock that comes with jaxpomdp."
@@ -180,7 +181,7 @@ def advise(
             f"Past surveys have the errors of the cv column; future ones, and any without a cv, have {sigma_m:g}."
         )
     stage("Fitting the growth model")
-    jobs: list[Callable[[], Any]] = [lambda: fit_stock(series, settings, discount), warm_up]
+    jobs: list[Callable[[], Any]] = [lambda: fit_stock(series, settings, discount), lambda: warm_up(series, sigma_m)]
     fitted, *_ = in_threads(lambda job: job(), jobs[: cores()])
     if fitted.reference.has_surplus:
         stage("Solving the POMDP")

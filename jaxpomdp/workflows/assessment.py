@@ -4,6 +4,7 @@ Everything here is in units of the stock's largest biomass, so the user's units 
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpomdp.ecology.binning import bin_outcomes
-from jaxpomdp.ecology.growth import Logistic
 from jaxpomdp.ecology.harvest import harvest_pomdp
 from jaxpomdp.ecology.noise import LogNormal
 from jaxpomdp.errors import InputError
@@ -29,10 +29,11 @@ from jaxpomdp.simulation.records import quantiles, track
 from jaxpomdp.simulation.rollouts import Simulation, simulate
 from jaxpomdp.solvers.api import solve
 from jaxpomdp.solvers.solutions import POMDPSolution
-from jaxpomdp.workflows.reference import SIZES, Grid, Reference, choose_grid, reference_points
+from jaxpomdp.workflows.reference import Grid, Reference, choose_grid, reference_points
 
 YEARS = 50  # Of projections, and of the risk of collapse.
 RTOL = 2e-3
+_BELIEFS = 160
 
 
 def check_discount(discount: float) -> None:
@@ -52,6 +53,12 @@ def survey_likelihoods(stocks: Float[Array, " S"], surveys: Any, sigma_m: Any) -
 def solve_stock(problem: POMDP) -> POMDPSolution:
     """Solve with a limit on rounds, not on time, so that the answer is the same on every run."""
     return solve(problem, rtol=RTOL, max_iterations=6 if len(problem.start) <= 140 else 3)
+
+
+def actions(solution: POMDPSolution, beliefs: np.ndarray) -> np.ndarray:
+    """The action at each belief. They are padded, so that every table shares one compiled search."""
+    padded = np.pad(beliefs, ((0, -len(beliefs) % _BELIEFS), (0, 0)), mode="edge")
+    return np.asarray(solution.act(checks.numbers("beliefs", padded)))[: len(beliefs)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,9 +85,7 @@ class Fitted:
 
     def own_grid(self) -> Grid:
         """The grid that suits this model."""
-        last = np.flatnonzero(~np.isnan(self.series.biomass))[-1]
-        present, catch = float(self.series.biomass[last]), float(np.nan_to_num(self.series.catch[last]))
-        return choose_grid(self.reference, present, present - catch, self.posterior.sigma_g, self.sigma_m)
+        return choose_grid(self.reference, self.series, self.posterior.sigma_g, self.sigma_m)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,9 +109,9 @@ class Assessment(Fitted):
         surveyed = ~np.isnan(self.series.biomass)
         return surveyed | self.series.links(surveyed)
 
-    @property
+    @functools.cached_property
     def action(self) -> int:
-        return int(self.solution.action(self.problem.start))
+        return int(actions(self.solution, np.asarray(self.problem.start)[None])[0])
 
     @property
     def quota(self) -> float:
@@ -157,13 +162,6 @@ def fit_stock(series: Series, settings: Settings, discount: float) -> Fitted:
         )
     posterior = dataclasses.replace(fit_series(series, settings), scale=1.0)
     return Fitted(series.scale, series.normalised(), posterior, reference_points(posterior, discount))
-
-
-def warm_up() -> None:
-    """Compile the solver for the commonest grid, so that this can overlap with a fit."""
-    stocks, noise = np.linspace(0, 1, SIZES[0]), LogNormal(0.1)
-    problem = harvest_pomdp(Logistic(0.5, 0.5), stocks, noise, noise)
-    solve(problem, max_iterations=1).action(problem.start)
 
 
 def solve_on(fitted: Fitted, grid: Grid, discount: float) -> Assessment:

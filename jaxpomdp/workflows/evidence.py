@@ -14,17 +14,19 @@ from scipy.special import ndtri
 from jaxpomdp.ecology.harvest import Dynamics, harvest_pomdp, survey_operator
 from jaxpomdp.ecology.noise import LogNormal, Noise
 from jaxpomdp.ecology.rules import TAC_SHARE, ConstantEscapement, ConstantFraction, HockeyStick
+from jaxpomdp.problems.compiling import jit
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.simulation.filter import condition
 from jaxpomdp.simulation.hindcast import quota_table
 from jaxpomdp.simulation.policies import Policy
 from jaxpomdp.simulation.records import quantiles
 from jaxpomdp.simulation.rollouts import Simulation
-from jaxpomdp.workflows.assessment import Assessment, Fitted, solve_stock, survey_likelihoods
+from jaxpomdp.workflows.assessment import Assessment, Fitted, actions, solve_stock, survey_likelihoods
 from jaxpomdp.workflows.sensitivity import slopes_table
 from jaxpomdp.workflows.tuning import tune_rule
 
 _BAND = (0.05, 0.5, 0.95)
+_condition = jit(work="brief")(condition)
 
 
 def compared_policies(assessment: Assessment) -> dict[str, Policy]:
@@ -94,8 +96,11 @@ def growth_table(fitted: Fitted, stocks: Array) -> pd.DataFrame:
 
 
 def _quotas(assessment: Assessment, policies: dict[str, Policy], surveys: np.ndarray, beliefs: Any) -> pd.DataFrame:
-    quotas = quota_table(assessment.problem, policies, surveys, {"POMDP": jnp.asarray(beliefs)})
-    return pd.DataFrame({"survey": surveys, **quotas}) * assessment.scale
+    rules = quota_table(
+        assessment.problem, {name: rule for name, rule in policies.items() if name != "POMDP"}, surveys, {}
+    )
+    ours = np.asarray(assessment.problem.grids.actions)[actions(assessment.solution, beliefs)]
+    return pd.DataFrame({"survey": surveys, "POMDP": ours, **rules}) * assessment.scale
 
 
 def hindcast_table(assessment: Assessment, policies: dict[str, Policy]) -> pd.DataFrame:
@@ -122,7 +127,7 @@ def next_survey_table(assessment: Assessment, policies: dict[str, Policy]) -> pd
     likelihoods = survey_likelihoods(
         problem.grids.states, surveys.astype(prior.dtype), prior.dtype.type(assessment.sigma_m)
     )
-    beliefs = condition(prior[None, :], likelihoods)[0]
+    beliefs = np.asarray(_condition(prior[None, :], likelihoods)[0])
     return (
         _quotas(assessment, policies, surveys, beliefs)
         .assign(year=year)

@@ -1,7 +1,6 @@
 """`fit`: posteriors for the stocks of a table."""
 
 import dataclasses
-import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -44,11 +43,7 @@ class Loaded(NamedTuple):
 
 def read_series(data: Source, stock: str | None = None) -> dict[str, Loaded]:
     """Each stock by name, or only the named one. Alone, a bad one raises an error."""
-    stocks = read_each_stock(data)
-    if stock is not None:
-        known = {own.long_name: name for name, own in stocks.items() if own.long_name} | {name: name for name in stocks}
-        check_choice("stock", stock := unicodedata.normalize("NFC", stock), known)
-        stocks = {known[stock]: stocks[known[stock]]}
+    stocks = read_each_stock(data, stock)
     if len(stocks) == 1 and isinstance(fault := next(iter(stocks.values())).rows, str):
         raise InputError(fault)
     return {

@@ -3,16 +3,17 @@
 import dataclasses
 import math
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpomdp.ecology.harvest import Dynamics, next_stocks
-from jaxpomdp.problems.arrays import working_dtype
+from jaxpomdp.ecology.harvest import Dynamics
+from jaxpomdp.inference.series import Series
+from jaxpomdp.problems import checks
 
 # Stocks share these few sizes, and so their compiled solvers.
 SIZES = (100, 140, 200, 300)
 _SURVEYS = 100  # More survey values than this slow the solver, and are rarely needed.
 _STEPS_IN_MSY, _STEPS_IN_STOCK = 5, 8
+ESCAPEMENTS = np.concatenate([[0], np.geomspace(1e-4, 30, 4000)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +45,12 @@ class Reference:
 
 def reference_points(growth: Dynamics, discount: float) -> Reference:
     """Read the landmarks off a fine grid."""
-    escapement = np.concatenate([[0], np.geomspace(1e-4, 30, 4000)])
-    grown = np.asarray(next_stocks(growth, jnp.asarray(escapement, working_dtype())), float)
+    grown = np.asarray(growth.outcomes(checks.finite("escapement", ESCAPEMENTS))[0], float)
+    return landmarks(ESCAPEMENTS, grown.mean(0), discount)
+
+
+def landmarks(escapement: np.ndarray, grown: np.ndarray, discount: float) -> Reference:
+    """The landmarks of a curve that is given point by point, from zero."""
     best = int((grown - escapement)[1:].argmax()) + 1
     return Reference(
         float(escapement[grown >= escapement].max()),
@@ -67,8 +72,11 @@ class Grid:
         return float(self.stocks[1])
 
 
-def choose_grid(reference: Reference, present: float, left: float, sigma_g: float, sigma_m: float) -> Grid:
-    """Cover the stock's past and its likely future, finely enough for its quota and for what is `left` of it now."""
+def choose_grid(reference: Reference, series: Series, sigma_g: float, sigma_m: float) -> Grid:
+    """Cover the stock's past and its likely future, finely enough for its quota and for what is left of it now."""
+    last = np.flatnonzero(~np.isnan(series.biomass))[-1]
+    present = float(series.biomass[last])
+    left = present - float(np.nan_to_num(series.catch[last]))
     spread = math.exp(2.5 * min(math.hypot(sigma_g, sigma_m), 0.45))
     future = max(reference.capacity * 1.1, reference.msy_stock * 1.2 * math.exp(2.5 * min(sigma_g, 0.45)))
     top = max(1.1, present * spread, future)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from jaxpomdp.ecology.rules import Rule
+from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, Rule
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.problems import checks
 from jaxpomdp.problems.arrays import nearest, split
@@ -19,6 +19,8 @@ from jaxpomdp.problems.models import POMDP
 from jaxpomdp.simulation.exact import check_evaluable, evaluate, opening_value, values_of
 from jaxpomdp.solvers.api import solve
 from jaxpomdp.solvers.solutions import POMDPSolution
+
+_KINDS: tuple[Any, ...] = (ConstantEscapement, ConstantFraction, HockeyStick)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +76,12 @@ def _climb(problem: POMDP, quota: Callable[..., Array], initial: dict[str, Array
     return {name: values[best] for name, values in path.items()}, values.max(), settled & (steps >= 10)
 
 
+def _built_in(survey: Array, kind: Array, **parameters: Array) -> Array:
+    """The `kind`-th of the built-in rules, which so share one compiled search."""
+    rules = (rule(*(parameters[field.name] for field in dataclasses.fields(rule))) for rule in _KINDS)
+    return jnp.stack([rule(survey) for rule in rules])[kind.astype(jnp.int32)]
+
+
 @functools.cache
 def _as_function(kind: type[Any]) -> Callable[..., Array]:
     return lambda survey, **parameters: kind(**parameters)(survey)
@@ -113,9 +121,15 @@ def tune_rule(
     initial = {name: checks.finite(name, value).reshape(()) for name, value in given.items()}
     kind: Any = type(rule)
     quota = _as_function(kind) if built_in else rule
-    if not built_in:
+    spare = {}
+    if kind in _KINDS:  # Parameters that have no slope stay as they are.
+        quota, unused = _built_in, {field.name: 1 for each in _KINDS for field in dataclasses.fields(each)}
+        spare = {name: checks.finite(name, value) for name, value in (unused | {"kind": _KINDS.index(kind)}).items()}
+    elif not built_in:
         evaluate(problem, functools.partial(quota, **initial), years=1)  # Names a rule that gives bad quotas.
-    best, value, settled = _climb(problem, quota, initial, checks.numbers("floor", 0 if built_in else -jnp.inf), steps)
+    best, value, settled = _climb(
+        problem, quota, spare | initial, checks.numbers("floor", 0 if built_in else -jnp.inf), steps
+    )
     found = {name: float(best[name]) for name in initial}
     optimum = float((solve(problem) if solution is None else solution).lower)
     tuned = kind(**found) if built_in else functools.partial(rule, **found)
