@@ -146,7 +146,7 @@ class _Reader:
 
 
 def read_each_stock(source: Source, only: str | None = None) -> dict[str, Stock]:
-    """Every stock by name, or `only` one. A fault of the whole table raises an error; one of a stock's rows does not."""
+    """Every stock by name, or `only` one. A fault of the table raises an error; one of a stock's rows does not."""
     return _Reader(source if isinstance(source, Table) else Table(source)).stocks(only)
 
 

@@ -105,7 +105,7 @@ def test_bumps_fit_under_any_belief(seed, stride):
     smooth = np.exp(-0.5 * ((np.arange(60) - rng.uniform(0, 60, (40, 1))) / rng.uniform(0.2, 9, (40, 1))) ** 2)
     beliefs = smooth * rng.random((40, 60)) ** rng.choice([0, 0.1, 3], (40, 1)) * 10 ** rng.uniform(-20, 0, (40, 1))
     shapes = bumps.dictionary(jnp.asarray(np.sort(rng.uniform(0, 6, 4))[::-1]), 60, stride)
-    weights = np.asarray(jax.jit(bumps.decompose)(jnp.asarray(beliefs), shapes), float)
+    weights = np.asarray(jax.jit(bumps.decompose, static_argnums=2)(jnp.asarray(beliefs), shapes, stride), float)
     mixture = weights @ np.asarray(shapes).reshape(-1, 60)
     assert (weights >= 0).all()
     assert (mixture <= beliefs).all()

@@ -39,7 +39,23 @@ def spread_of(beliefs: Float[Array, "N S"]) -> Float[Array, " N"]:
     return jnp.sqrt((alive * (state - (alive * state).sum(1, keepdims=True)) ** 2).sum(1))
 
 
-def _fit(target: Float[Array, "N S"], variance: Float[Array, "N 1"], bumps: Float[Array, "C S"]) -> Float[Array, "N C"]:
+def _least_below(table: Float[Array, "N S"], length: Array) -> Float[Array, "N S"]:
+    """The least of the `length` entries that end at each state, state zero aside. Each pass doubles the window."""
+    states = table.shape[1]
+
+    def widen(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        least, covered = carry
+        step = jnp.minimum(covered, length - covered)
+        padded = jnp.pad(least, ((0, 0), (states, 0)), constant_values=jnp.inf)
+        return jnp.minimum(least, jax.lax.dynamic_slice_in_dim(padded, states - step, states, 1)), covered + step
+
+    start = (jnp.where(indices(states)[None, :] > 0, table, jnp.inf), jnp.int32(1))
+    return jax.lax.while_loop(lambda carry: carry[1] < length, widen, start)[0]
+
+
+def _fit(
+    target: Float[Array, "N S"], variance: Float[Array, "N 1"], bumps: Float[Array, "C S"], stride: int
+) -> Float[Array, "N C"]:
     """Weights on one level's bumps that fill much of each target and nowhere exceed it."""
     mass = bumps.sum(1)[None, :]
     unit = normalise(bumps)
@@ -51,7 +67,7 @@ def _fit(target: Float[Array, "N S"], variance: Float[Array, "N 1"], bumps: Floa
     own = spread_of(bumps[-1:])[0] ** 2
     power = jnp.clip((variance + own) / jnp.maximum(variance - own, _TINY), 1, 40)
     blurred = dot(target, bumps.T)
-    weights = (blurred / (blurred.max(1, keepdims=True) + _TINY)) ** power
+    weights = jnp.exp(power * jnp.log(blurred / (blurred.max(1, keepdims=True) + _TINY)))  # `**` does not vectorise.
     weights = jnp.where((variance > 1.02 * own) & (mass > 0), weights, 0)
     weights = weights * dot(target / mixture(weights), unit.T)
 
@@ -60,17 +76,17 @@ def _fit(target: Float[Array, "N S"], variance: Float[Array, "N 1"], bumps: Floa
         overshoot = jnp.minimum(mixture(weights) / (target + _TINY), 100) ** 4
         return weights * jax.lax.rsqrt(jnp.sqrt(dot(overshoot, unit.T) + 1e-8))
 
-    outside = jnp.where(bumps > 0, 0, jnp.inf).astype(bumps.dtype)
+    length = (bumps[-1] > 0).sum(dtype=jnp.int32)
 
     def touch(_: int, weights: Array) -> Array:
         """Scale each bump by the least room under it, after which the mixture fits."""
         room = jnp.minimum(target / mixture(weights), 1e3)
-        return weights * jnp.minimum((room[:, None, :] + outside[None]).min(2), 1e3)
+        return weights * jnp.minimum(_least_below(room, length)[:, ::stride], 1e3)
 
     return jax.lax.fori_loop(0, 2, touch, jax.lax.fori_loop(0, 3, ease, weights))
 
 
-def decompose(beliefs: Float[Array, "N S"], bumps: Float[Array, "L C S"]) -> Float[Array, "N L*C"]:
+def decompose(beliefs: Float[Array, "N S"], bumps: Float[Array, "L C S"], stride: int) -> Float[Array, "N L*C"]:
     """Weights w ≥ 0 with w·bumps ≤ beliefs everywhere, favouring the earlier (wider) levels.
 
     Works in float32. No sum can cancel, so a small relative margin covers the worst rounding.
@@ -81,7 +97,7 @@ def decompose(beliefs: Float[Array, "N S"], bumps: Float[Array, "L C S"]) -> Flo
     variance = spread_of(target)[:, None] ** 2
 
     def level(left: Array, shapes: Array) -> tuple[Array, Array]:
-        weights = _fit(left, variance, shapes) * margin
+        weights = _fit(left, variance, shapes, stride) * margin
         return jnp.maximum(left - dot(weights, shapes) / margin, 0), weights
 
     weights = jax.lax.scan(level, target, bumps.astype(jnp.float32))[1].swapaxes(0, 1).reshape(len(beliefs), -1)

@@ -8,10 +8,12 @@ backup of their own. *Refining* a node splits its posteriors into bumps. A bump 
 refined is worth the mean of its points.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.problems.arrays import argmax, contract, dot, indices, normalise
@@ -28,19 +30,6 @@ _GROUP = 8  # Nodes in one matrix product.
 _MOST_SWEEPS = 12
 
 
-class Upper(NamedTuple):
-    """Nodes are S points, A roots, then L·C bumps. Rows are their S + A plain backups, then the refined ones."""
-
-    shapes: Float[Array, "L C S"]
-    refined: Int[Array, " M"]  # The node of each refined row.
-    weights: Float[Array, "M Z L*C"]
-    used: Int[Array, ""]  # Nodes in use.
-    values: Float[Array, " S+A+M"]  # By row.
-    priority: Float[Array, " S+A+L*C"]  # By node: how much refining it may help.
-    bound: Float[Array, ""]
-    first: Float[Array, " A"]  # The bound on each first action.
-
-
 class _Policy(NamedTuple):
     """A greedy backup of every row: its value, and the linear map that gives it."""
 
@@ -50,8 +39,33 @@ class _Policy(NamedTuple):
     to_bumps: Float[Array, "M L*C"]
 
 
+class Upper(NamedTuple):
+    """Nodes are S points, A roots, then L·C bumps. Rows are their S + A plain backups, then the refined ones."""
+
+    shapes: Float[Array, "L C S"]
+    refined: Int[Array, " M"]  # The node of each refined row.
+    weights: Float[Array, "M Z L*C"]
+    used: Int[Array, ""]  # Nodes in use.
+    values: Float[Array, " S+A+M"]  # By row.
+    policy: _Policy
+    swept: Int[Array, ""]  # Refined rows that have a policy.
+    priority: Float[Array, " S+A+L*C"]  # By node: how much refining it may help.
+    bound: Float[Array, ""]
+    first: Float[Array, " A"]  # The bound on each first action.
+
+
 def _plain(problem: POMDP) -> int:
     return sum(problem.reward.shape)
+
+
+def _groups(problem: POMDP) -> tuple[int, int]:
+    """How many groups the roots and the points fill."""
+    states, actions = problem.reward.shape
+    return -(-actions // _GROUP), -(-states // _GROUP)
+
+
+def _if(needed: Array, change: Callable[[Array], Array], table: Array) -> Array:
+    return jax.lax.cond(needed, change, lambda table: table, table)
 
 
 def _beliefs(problem: POMDP, upper: Upper) -> Float[Array, "J S"]:
@@ -85,13 +99,17 @@ def start(problem: POMDP, seen: Scouted) -> Upper:
     """No bound yet, and nothing refined."""
     (states, actions), guess = problem.reward.shape, seen.values
     shapes = bumps.dictionary(seen.widths, states, operator(problem).stride)
-    size = shapes.shape[0] * shapes.shape[1]
+    size, values = shapes.shape[0] * shapes.shape[1], jnp.pad(guess, (0, actions + CAPACITY))
     return Upper(
         shapes,
         jnp.zeros(CAPACITY, jnp.int32),
         jnp.zeros((CAPACITY, problem.observation.shape[2], size), jnp.float32),
         jnp.int32(0),
-        jnp.pad(guess, (0, actions + CAPACITY)),
+        values,
+        _Policy(
+            values, values, jnp.zeros((values.size, states), guess.dtype), jnp.zeros((CAPACITY, size), guess.dtype)
+        ),
+        jnp.int32(0),
         jnp.zeros(states + actions + size, guess.dtype),
         jnp.array(jnp.inf, guess.dtype),
         jnp.zeros(actions, guess.dtype),
@@ -109,7 +127,7 @@ def refine(problem: POMDP, upper: Upper) -> Upper:
 
     def group(index: Array, upper: Upper) -> Upper:
         nodes = jax.lax.dynamic_slice_in_dim(chosen, index * _GROUP, _GROUP)
-        weights = bumps.decompose(_posteriors(problem, beliefs[nodes]), upper.shapes)
+        weights = bumps.decompose(_posteriors(problem, beliefs[nodes]), upper.shapes, operator(problem).stride)
         put = jax.lax.dynamic_update_slice_in_dim
         return upper._replace(
             refined=put(upper.refined, nodes, upper.used, 0),
@@ -121,43 +139,48 @@ def refine(problem: POMDP, upper: Upper) -> Upper:
     return jax.lax.fori_loop(jnp.int32(0), -(-added // _GROUP), group, upper)
 
 
-def _sweep(problem: POMDP, upper: Upper, rows: Array, values: Array) -> _Policy:
-    """Back up every row over every action and observation, in the working precision."""
+def _sweep(problem: POMDP, upper: Upper, rows: Array, values: Array, policy: _Policy, groups: Array) -> _Policy:
+    """Back up a range of groups over every action and observation, in the working precision.
+
+    Groups run through the roots, then the points, then the refined nodes.
+    """
     transition, (states, actions) = operator(problem), problem.reward.shape
     levels, centres, _ = upper.shapes.shape
-    plain, beliefs = _plain(problem), _beliefs(problem, upper)
-    points, _, gains = _unpack(problem, upper, rows, values)
-    of_points = problem.reward + problem.discount * transition.spread(points)
+    plain, beliefs, (roots, points) = _plain(problem), _beliefs(problem, upper), _groups(problem)
+    by_point, _, gains = _unpack(problem, upper, rows, values)
+    of_points = problem.reward + problem.discount * transition.spread(by_point)
     of_bumps = jax.vmap(lambda level: spread(level, actions, 1))(problem.discount * gains.reshape(levels, centres))
+    # The last group of each kind is filled up with copies.
+    plain_rows = np.r_[
+        states + np.minimum(np.arange(roots * _GROUP), actions - 1), np.minimum(np.arange(points * _GROUP), states - 1)
+    ].astype(np.int32)
+    all_rows = jnp.concatenate([plain_rows, plain + indices(CAPACITY)]).reshape(-1, _GROUP)
+    all_nodes = jnp.concatenate([plain_rows, upper.refined]).reshape(-1, _GROUP)
 
-    def back_up(group: Array, bonus: Array | float) -> tuple[Array, tuple[Array, Array, Array]]:
-        posteriors = _posteriors(problem, group)
-        worth = dot(posteriors, of_points) + bonus
+    def group(index: Array, policy: _Policy) -> _Policy:
+        posteriors, slot = _posteriors(problem, beliefs[all_nodes[index]]), (index - roots - points) * _GROUP
+
+        def weights() -> Array:
+            return jax.lax.dynamic_slice_in_dim(upper.weights, slot, _GROUP).reshape(-1, levels, centres)
+
+        def with_bumps(worth: Array) -> Array:
+            return worth + dot(weights().reshape(len(worth), -1).astype(worth.dtype), of_bumps.reshape(-1, actions))
+
+        def to_bumps(table: Array) -> Array:
+            # What slides to the first bump or beyond is empty, and gains nothing.
+            padded = jnp.pad(weights().astype(table.dtype), ((0, 0), (0, 0), (0, centres)))
+            moved = jax.vmap(lambda row, step: jax.lax.dynamic_slice_in_dim(row, step, centres, 1))(padded, action)
+            total = moved.reshape(_GROUP, -1, levels * centres).sum(1)
+            return jax.lax.dynamic_update_slice_in_dim(table, total, slot, 0)
+
+        worth = _if(slot >= 0, with_bumps, dot(posteriors, of_points))
         action = argmax(worth)
         parts = (worth.max(1), (posteriors * problem.reward.T[action]).sum(1), transition.slide(posteriors, action))
-        value, reward, moved = (part.reshape(_GROUP, -1, *part.shape[1:]).sum(1) for part in parts)
-        return action, (value, reward, moved)
+        sums = (part.reshape(_GROUP, -1, *part.shape[1:]).sum(1) for part in parts)
+        value, reward, to_points = (old.at[all_rows[index]].set(new) for old, new in zip(policy, sums, strict=False))
+        return _Policy(value, reward, to_points, _if(slot >= 0, to_bumps, policy.to_bumps))
 
-    def refined_group(index: Array, policy: _Policy) -> _Policy:
-        nodes = jax.lax.dynamic_slice_in_dim(upper.refined, index * _GROUP, _GROUP)
-        weights = jax.lax.dynamic_slice_in_dim(upper.weights, index * _GROUP, _GROUP)
-        weights = weights.reshape(-1, levels * centres).astype(values.dtype)
-        action, parts = back_up(beliefs[nodes], dot(weights, of_bumps.reshape(-1, actions)))
-        # What slides to the first bump or beyond is empty, and gains nothing.
-        padded = jnp.pad(weights.reshape(-1, levels, centres), ((0, 0), (0, 0), (0, centres)))
-        moved = jax.vmap(lambda row, step: jax.lax.dynamic_slice_in_dim(row, step, centres, 1))(padded, action)
-        put = jax.lax.dynamic_update_slice_in_dim
-        value, reward, to_points = (put(a, b, plain + index * _GROUP, 0) for a, b in zip(policy, parts, strict=False))
-        to_bumps = moved.reshape(_GROUP, -1, levels * centres).sum(1)
-        return _Policy(value, reward, to_points, put(policy.to_bumps, to_bumps, index * _GROUP, 0))
-
-    groups = jnp.pad(beliefs[:plain], ((0, -plain % _GROUP), (0, 0))).reshape(-1, _GROUP, states)
-    value, reward, to_points = (
-        jnp.pad(part.reshape(-1, *part.shape[2:])[:plain], [(0, CAPACITY)] + [(0, 0)] * (part.ndim - 2))
-        for part in jax.lax.map(lambda group: back_up(group, 0.0)[1], groups)
-    )
-    policy = _Policy(value, reward, to_points, jnp.zeros((CAPACITY, levels * centres), values.dtype))
-    return jax.lax.fori_loop(jnp.int32(0), upper.used // _GROUP, refined_group, policy)
+    return jax.lax.fori_loop(groups[0], groups[1], group, policy)
 
 
 def _future(problem: POMDP, upper: Upper, rows: Array, policy: _Policy, values: Array) -> Array:
@@ -189,34 +212,50 @@ def _priorities(problem: POMDP, upper: Upper, rows: Array, policy: _Policy) -> F
     return jnp.where(rows >= plain, 0, jnp.concatenate([of_points, of_roots, of_bumps.ravel()]))
 
 
+class _Solving(NamedTuple):
+    sweeps: Array
+    values: Array
+    policy: _Policy
+    change: Array  # What a backup adds to each value.
+    done: Array
+
+
 def tighten(problem: POMDP, upper: Upper, accuracy: Array) -> Upper:
     """Solve the nodes' MDP by policy iteration, to about `accuracy`, and bound the start's value.
 
     Values that a backup raises by at most ρ lie at most ρ/(1 − γ) below the MDP's optimum.
     """
-    rows, horizon = _rows(problem, upper), 1 / (1 - problem.discount)
+    rows, horizon, (roots, points) = _rows(problem, upper), 1 / (1 - problem.discount), _groups(problem)
     terms = sum(problem.observation.shape[1:]) + upper.weights.shape[2]
-    live = jnp.zeros(upper.values.size, bool).at[jnp.where(rows >= 0, rows, rows[0])].set(True)
+    row = indices(upper.values.size)
+    # Nothing leads to a root, so their plain rows are backed up once, at the end.
+    of_root = (row >= len(problem.start)) & (row < _plain(problem))
+    live = jnp.zeros(row.size, bool).at[jnp.where(rows >= 0, rows, rows[0])].set(True) & ~of_root
+    end = roots + points + upper.used // _GROUP
+    new = jnp.where(jnp.isfinite(upper.bound), roots + points + upper.swept // _GROUP, roots)
 
     def allowance(values: Array) -> Array:
         return rounding(jnp.abs(values).max() + jnp.abs(problem.reward).max(), terms)
 
-    def iterate(state: tuple[Array, Array, _Policy, Array]) -> tuple[Array, Array, _Policy, Array]:
-        sweeps, values, policy, _ = state
-        tolerance = jnp.where(sweeps > 0, accuracy / horizon / 4, jnp.inf)
-        values, _ = fixed_point(lambda v: _future(problem, upper, rows, policy, v), policy.reward, values, tolerance)
-        policy = _sweep(problem, upper, rows, values)
-        return sweeps + 1, values, policy, jnp.where(live, policy.value - values, 0)
+    def iterate(state: _Solving) -> _Solving:
+        """The first turn gives new rows a policy, and the last is for the roots."""
+        settled = state.change.max() <= accuracy / horizon + allowance(state.values)
+        last = (state.sweeps >= 2) & (settled | (state.sweeps >= _MOST_SWEEPS))
+        tolerance = jnp.where((state.sweeps > 0) & ~last, accuracy / horizon / 4, jnp.inf)
+        values, _ = fixed_point(
+            lambda v: _future(problem, upper, rows, state.policy, v), state.policy.reward, state.values, tolerance
+        )
+        groups = jnp.where(
+            last, jnp.array([0, roots], jnp.int32), jnp.stack([jnp.where(state.sweeps > 0, roots, new), end])
+        )
+        policy = _sweep(problem, upper, rows, values, state.policy, groups)
+        return _Solving(state.sweeps + 1, values, policy, jnp.where(live, policy.value - values, 0), last)
 
-    def unfinished(state: tuple[Array, Array, _Policy, Array]) -> Array:
-        sweeps, values, _, change = state
-        return (sweeps < 2) | ((sweeps < _MOST_SWEEPS) & (change.max() > accuracy / horizon + allowance(values)))
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_sweep, problem, upper, rows, upper.values))
-    _, values, policy, change = jax.lax.while_loop(
-        unfinished, iterate, (jnp.int32(0), upper.values, blank, jnp.zeros_like(upper.values))
-    )
+    start = _Solving(jnp.int32(0), upper.values, upper.policy, jnp.zeros_like(upper.values), jnp.bool_(False))
+    _, values, policy, change, _ = jax.lax.while_loop(lambda state: ~state.done, iterate, start)
+    values = jnp.where(of_root, policy.value, values)
     margin = (jnp.maximum(change.max(), 0) + allowance(values)) * horizon
     first = dot(problem.start, problem.reward) + problem.discount * _unpack(problem, upper, rows, values)[1]
-    upper = upper._replace(values=values, first=first, bound=jnp.minimum(upper.bound, first.max() + margin))
+    bound = jnp.minimum(upper.bound, first.max() + margin)
+    upper = upper._replace(values=values, policy=policy, swept=upper.used, first=first, bound=bound)
     return upper._replace(priority=_priorities(problem, upper, rows, policy))
