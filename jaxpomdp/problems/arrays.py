@@ -82,6 +82,20 @@ def draw(cumulative: Float[Array, "... N"], uniform: Float[Array, "..."]) -> Int
     return first_true(cumulative > uniform[..., None] * cumulative[..., -1:])
 
 
+def draw_from(table: Float[Array, "R N"], row: Int[Array, "..."], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    """`draw` from these rows of a table of probabilities, by bisection, which fetches few of their entries."""
+    cumulative, size = table.cumsum(-1), table.shape[1]
+    level = uniform * cumulative[row, -1]
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) // 2
+        above = cumulative[row, middle] > level
+        return jnp.where(above, bracket[0], jnp.minimum(middle + 1, bracket[1])), jnp.where(above, middle, bracket[1])
+
+    first = jnp.zeros(level.shape, jnp.int32)
+    return jax.lax.fori_loop(0, (size - 1).bit_length(), halve, (first, first + size - 1))[1]
+
+
 def draw_again(weights: Float[Array, "... N"], uniform: Float[Array, "..."]) -> tuple[Int[Array, "..."], Array]:
     """Draw by weight, and turn what is left of the uniform into a fresh one."""
     cumulative = weights.cumsum(-1)

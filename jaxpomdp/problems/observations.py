@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpomdp.problems.arrays import draw, indices
+from jaxpomdp.problems.arrays import draw_from, indices
 from jaxpomdp.problems.operators import Tensor
 
 
@@ -37,7 +37,8 @@ class Observation(Tensor):
 
     def sample(self, action: Int[Array, " N"], state: Int[Array, " N"], uniform: Float[Array, " N"]) -> Array:
         """Draw observations."""
-        return draw(self.table.cumsum(-1)[self._slice(action), state], uniform)
+        _, states, outcomes = self.table.shape
+        return draw_from(self.table.reshape(-1, outcomes), self._slice(action) * states + state, uniform)
 
     def openings(self, start: Float[Array, " S"]) -> Float[Array, "R S"]:
         """The start belief, cut into the parts that are told apart before the first action."""

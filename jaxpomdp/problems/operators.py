@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpomdp.problems.arrays import contract, dot, draw, indices
+from jaxpomdp.problems.arrays import contract, dot, draw, draw_from, indices
 from jaxpomdp.problems.checks import check_memory
 
 
@@ -179,7 +179,7 @@ class PostDecision(Transition):
         return dot(jnp.zeros_like(self.kernel).at[state, after].add(weights), self.kernel)
 
     def sample(self, action: Array, state: Array, uniform: Array) -> Array:
-        return draw(self.kernel.cumsum(-1)[self.after(action, state)], uniform)
+        return draw_from(self.kernel, self.after(action, state), uniform)
 
 
 def spread(values: Float[Array, " S"], actions: int, stride: int) -> Float[Array, "S A"]:

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, Int
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.problems import checks
 from jaxpomdp.problems.arrays import dot, draw, nearest
-from jaxpomdp.problems.compiling import jit
+from jaxpomdp.problems.compiling import is_staging, jit
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.models import MDP, POMDP, Problem, as_belief
 from jaxpomdp.problems.policies import BeliefPolicy
+from jaxpomdp.problems.threads import in_threads
 from jaxpomdp.simulation.filter import check_index, condition
 from jaxpomdp.simulation.policies import Policy, decide, lookup_table, named
 
@@ -95,32 +96,49 @@ def _look_up(table: Int[Array, "T Z"], opening: Array) -> tuple[Any, Any]:
     return None, step
 
 
-@jit("years", "replicates", "survey_first")
+@jit("years", "size", "survey_first")
+def _block(truth: Problem, policy: Any, start: Array, key: Array, years: int, size: int, survey_first: bool) -> Any:
+    """The states, observations and actions of some runs, with axes [year, replicate]."""
+    memory, step = _follow(policy, truth, survey_first, size) if isinstance(policy, BeliefPolicy) else _look_up(*policy)
+
+    def year(carry: tuple[Array, Array, Any], inputs: tuple[Array, Array]) -> Any:
+        (state, previous, memory), (t, uniform) = carry, inputs
+        outcome = state if isinstance(truth, MDP) else truth.observation.sample(previous, state, uniform[0])
+        memory, action = step(memory, outcome, t)
+        return (truth.transition.sample(action, state, uniform[1]), action, memory), (state, outcome, action)
+
+    uniforms = jax.random.uniform(jax.random.wrap_key_data(key), (years + 1, 2, size), start.dtype)
+    first = (draw(start.cumsum()[None, :], uniforms[0, 0]), jnp.zeros(size, jnp.int32), memory)
+    return jax.lax.scan(year, first, (jnp.arange(years, dtype=jnp.int32), uniforms[1:]))[1]
+
+
+@jit("blocks", work="brief")
+def _keys(seed: Array, blocks: int) -> Array:
+    return jax.random.key_data(jax.random.split(jax.random.key(seed), blocks))
+
+
 def _run(
     truth: Problem, policy: Any, start: Array, seed: Array, years: int, replicates: int, survey_first: bool
 ) -> Any:
+    """Outside `jit`, each core of a CPU takes a block at a time."""
     blocks = -(-replicates // _BLOCK)
-    size = -(-replicates // blocks)
+    size, keys = -(-replicates // blocks), _keys(seed, blocks)
 
-    def block(key: Array) -> tuple[Array, Array, Array]:
-        memory, step = (
-            _follow(policy, truth, survey_first, size) if isinstance(policy, BeliefPolicy) else _look_up(*policy)
-        )
+    def block(key: Array) -> Any:
+        return _block(truth, policy, start, key, years, size, survey_first)
 
-        def year(carry: tuple[Array, Array, Any], inputs: tuple[Array, Array]) -> Any:
-            (state, previous, memory), (t, uniform) = carry, inputs
-            outcome = state if isinstance(truth, MDP) else truth.observation.sample(previous, state, uniform[0])
-            memory, action = step(memory, outcome, t)
-            return (truth.transition.sample(action, state, uniform[1]), action, memory), (state, outcome, action)
+    if is_staging((truth, policy, start, seed)) or jax.default_backend() != "cpu":
+        return jax.lax.map(block, keys)
+    return tuple(map(np.stack, zip(*in_threads(lambda key: jax.device_get(block(key)), np.asarray(keys)), strict=True)))
 
-        uniforms = jax.random.uniform(key, (years + 1, 2, size), start.dtype)
-        first = (draw(start.cumsum()[None, :], uniforms[0, 0]), jnp.zeros(size, jnp.int32), memory)
-        return jax.lax.scan(year, first, (jnp.arange(years, dtype=jnp.int32), uniforms[1:]))[1]
 
-    runs = jax.lax.map(block, jax.random.split(jax.random.key(seed), blocks))
-    state, outcome, action = (part.swapaxes(1, 2).reshape(-1, years)[:replicates] for part in runs)
+@jit("replicates")
+def _record(truth: Problem, runs: list[Any], replicates: int) -> tuple[Array, ...]:
+    """Every policy's blocks, joined and put in the problem's units."""
+    parts = (jnp.stack(part).swapaxes(2, 3) for part in zip(*runs, strict=True))
+    state, outcome, action = (part.reshape(len(part), -1, part.shape[3])[:, :replicates] for part in parts)
     grids, reward = truth.grids, truth.reward[state, action]
-    value = dot(reward, truth.discount ** jnp.arange(years, dtype=reward.dtype))
+    value = dot(reward, truth.discount ** jnp.arange(reward.shape[2], dtype=reward.dtype))
     return grids.states[state], grids.observations[outcome], grids.actions[action], reward, value
 
 
@@ -192,5 +210,5 @@ def simulate(
         _run(problem, _prepare(problem, policy, years, last_survey), first, key, years, replicates, survey_first)
         for policy in chosen.values()
     ]
-    stock, survey, quota, reward, value = (jnp.stack(parts) for parts in zip(*runs, strict=True))
+    stock, survey, quota, reward, value = _record(problem, runs, replicates)
     return Simulation(tuple(chosen), stock, survey, quota, reward, value, problem.grids)

@@ -19,6 +19,7 @@ from jaxpomdp.solvers.post_decision.controller import Policy, operator
 
 BLOCK = 32  # Vectors in one matrix product.
 CHUNK = 256  # Beliefs in one matrix product.
+_ACTING = 128  # The same when acting, where fewer beliefs lie further apart.
 
 
 class Scores(NamedTuple):
@@ -75,7 +76,8 @@ def best_actions(
 
         def contenders() -> Bool[Array, " A"]:
             needed = jnp.maximum(highest - reach * (highest - best), best + slack)
-            return (ceilings - needed[:, None]).max(0) > 0
+            # A product counts down the columns several times faster than a reduction does.
+            return dot(jnp.ones_like(needed), (ceilings > needed[:, None]).astype(needed.dtype)) > 0
 
         return jax.lax.cond(waiting.any(), lambda: waiting, contenders) & ~tried, tried, best, choice
 
@@ -95,7 +97,7 @@ def order_by(rank: Float[Array, " N"]) -> Int[Array, " N"]:
 def greedy_actions(problem: POMDP, policy: Policy, beliefs: Float[Array, "N S"]) -> Int[Array, " N"]:
     """The action of the best alpha vector for each belief, exactly, in the beliefs' precision."""
     scores = arrange(problem, policy.vectors, policy.used, beliefs.dtype)
-    total, size = len(beliefs), min(len(beliefs), CHUNK)
+    total, size = len(beliefs), min(len(beliefs), _ACTING)
     order = order_by(dot(beliefs, jnp.linspace(0, 1, beliefs.shape[1], dtype=beliefs.dtype)))
     chunks = jnp.pad(order, (0, -total % size), mode="edge").reshape(-1, size)
     actions = jax.lax.map(lambda rows: best_actions(operator(problem), scores, beliefs[rows]), chunks)
