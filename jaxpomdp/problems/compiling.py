@@ -32,9 +32,14 @@ def compiler_options(work: str = "products") -> dict[str, Any]:
     return options
 
 
+@jax.jit
+def _constant() -> bool:
+    return True
+
+
 def is_staging(arguments: Any) -> bool:
     """Whether a call with these arguments would be traced. Inside `jit`, even a constant is."""
-    return is_traced((arguments, jax.device_put(0)))
+    return is_traced((arguments, _constant()))
 
 
 def for_each(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -31,8 +31,9 @@ def _limits(problem: Problem, tolerance: Any, rtol: Any, max_iterations: int | N
             raise InputError(f"{name} has shape {np.shape(value)}; it must be one number")
         return checks.numbers(name, 0) if value is None else checks.non_negative(name, value, zero=False)
 
-    most = np.int32(min(max_iterations or 10**7, 2**31 - 1))
-    return jax.lax.stop_gradient(Limits(gap("tolerance", tolerance), gap("rtol", rtol), jnp.asarray(most)))
+    most: Any = np.int32(min(max_iterations or 10**7, 2**31 - 1))
+    limits = Limits(gap("tolerance", tolerance), gap("rtol", rtol), most)
+    return jax.lax.stop_gradient(limits) if is_traced(limits) else limits
 
 
 def _solve_mdp(mdp: MDP, fixed: MDP, limits: Limits, clock: Clock, method: str, horizon: int | None) -> MDPSolution:

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.problems import chains
-from jaxpomdp.problems.arrays import first_true, indices
+from jaxpomdp.problems.arrays import dot, first_true, indices
 from jaxpomdp.problems.compiling import jit
 from jaxpomdp.problems.linear import rounding
 from jaxpomdp.problems.models import MDP
+from jaxpomdp.problems.operators import PostDecision
 from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.stopping import Limits, Standing
+
+_FEW_STATES = 128  # Below this, a factorisation is too quick to be worth shrinking.
 
 
 class Answer(NamedTuple):
@@ -53,13 +56,30 @@ def chosen(table: Float[Array, "S A"], policy: Int[Array, " S"]) -> Float[Array,
     return table[indices(policy.size), policy]
 
 
+def _summed(chain: Float[Array, "N N"], rewards: Float[Array, " N"]) -> Float[Array, " N"]:
+    return jnp.linalg.solve(jnp.eye(rewards.size, dtype=chain.dtype) - chain, rewards)
+
+
 def accumulate(mdp: MDP, policy: Int[Array, " S"], rewards: Array, guess: Array | None = None) -> Float[Array, " S"]:
     """The discounted sum of these rewards under a policy. Without a `guess`, it is linear and differentiable."""
     if not mdp.transition.formed:
         weights = jax.nn.one_hot(policy, mdp.reward.shape[1], dtype=rewards.dtype)
         return chains.discounted(mdp.transition, weights, mdp.discount, rewards, guess)
-    chain = mdp.transition.rows(policy, indices(policy.size))
-    return jnp.linalg.solve(jnp.eye(policy.size, dtype=chain.dtype) - mdp.discount * chain, rewards)
+
+    def whole() -> Array:
+        return _summed(mdp.discount * mdp.transition.rows(policy, indices(policy.size)), rewards)
+
+    if guess is None or not isinstance(mdp.transition, PostDecision) or policy.size < _FEW_STATES:
+        return whole()
+    # A harvest policy usually leaves only low escapements, and then only their values need solving for.
+    after, size = mdp.transition.after(policy, indices(policy.size)), policy.size // 2
+    onward = mdp.discount * mdp.transition.kernel[:size]
+
+    def reduced() -> Array:
+        chain = jax.ops.segment_sum(onward.T, after, size).T
+        return rewards + _summed(chain, dot(onward, rewards))[after]
+
+    return jax.lax.cond(after.max() < size, reduced, whole)
 
 
 def _allowance(mdp: MDP, values: Array) -> Array:

@@ -1,5 +1,6 @@
 """Adaptive management: act on the weighted average of rival models, and learn their weights."""
 
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.problems import checks
 from jaxpomdp.problems.arrays import dot, is_traced, nearest
-from jaxpomdp.problems.compiling import jit
+from jaxpomdp.problems.compiling import for_each, jit
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.mixing import Models, Rivals, check_alike, listed, model_weights
 from jaxpomdp.problems.models import MDP
@@ -128,9 +129,9 @@ def _runs(
     uniforms = jax.random.uniform(
         jax.random.key(seed), (blocks, -(-replicates // blocks), years + delay + 1), start.dtype
     )
-    return jax.tree.map(
-        lambda part: part.reshape(-1, *part.shape[2:])[:replicates], jax.lax.map(jax.vmap(run), uniforms)
-    )
+    # Re-solving in lockstep would take every branch of every run's solver.
+    block = functools.partial(for_each, run) if table is None else jax.vmap(run)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:replicates], jax.lax.map(block, uniforms))
 
 
 def _as_table(policy: Any, truth: MDP, models: int) -> tuple[_Table, Grids]:

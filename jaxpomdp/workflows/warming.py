@@ -32,7 +32,7 @@ def likely_grid(series: Series, sigma_m: float) -> Grid | None:
     best = np.argsort(-fit)[:200]
     weights = np.exp(fit[best] - fit.max())
     grown = np.average(_beverton_holt(r[best], capacity[best], ESCAPEMENTS), 0, weights)
-    sigma_g = np.sqrt(max(np.average(variance[best], 0, weights) - sigma_m**2 / 2, 0.03**2))
+    sigma_g = np.sqrt(max(float(np.average(variance[best], 0, weights)) - sigma_m**2 / 2, 0.03**2))
     return choose_grid(landmarks(ESCAPEMENTS, grown, 1), series, sigma_g, sigma_m)
 
 

@@ -45,6 +45,16 @@ def test_finite_horizon(discount):
     np.testing.assert_array_equal(ours.policy, policy)
 
 
+@pytest.mark.parametrize(("top", "highest"), [(3.0, range(64)), (0.7, range(64, 128))])
+def test_harvests_that_leave_little_or_much_match_quantecon(top, highest):
+    mdp = jp.harvest_mdp(jp.Logistic(0.6, 1.0), np.linspace(0, top, 128), jp.LogNormal(0.1))
+    peer = DiscreteDP(np.asarray(mdp.reward), np.asarray(mdp.transition).swapaxes(0, 1), 0.95)
+    ours = jp.solve(mdp)
+    assert ours.converged
+    assert (np.arange(128) - np.asarray(ours.policy)).max() in highest
+    np.testing.assert_allclose(ours.values, peer.solve("pi").v, atol=1e-8, rtol=0)
+
+
 def test_the_published_fully_observed_optimum():
     mdp = jp.harvest_mdp(jp.Logistic(0.75, 1.0), np.linspace(0, 2, 100), jp.Normal(0.15), binning="sarsop")
     solution = jp.solve(mdp)
