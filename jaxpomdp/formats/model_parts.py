@@ -119,4 +119,5 @@ def legal_names(kind: str, names: Labels) -> Labels:
 
 def spelt(values: Any) -> str:
     """Numbers at full precision, between spaces."""
-    return " ".join(map(repr, np.asarray(values, float).ravel().tolist()))
+    distinct, which = np.unique(np.asarray(values, float).ravel(), return_inverse=True)  # Most rows repeat a few.
+    return " ".join(np.array(list(map(repr, distinct.tolist())), object)[which].tolist())

@@ -12,9 +12,11 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.formats.policyx import Alphas, read_alphas, write_alphas
 from jaxpomdp.problems import checks
 from jaxpomdp.problems.arrays import argmax, contract
+from jaxpomdp.problems.compiling import jit
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.observations import Revealing
 from jaxpomdp.problems.policies import BeliefPolicy, Lookup
+from jaxpomdp.solvers.general import policy as general
 from jaxpomdp.solvers.post_decision import controller as post_decision
 from jaxpomdp.solvers.solutions import POMDPSolution
 
@@ -70,6 +72,23 @@ def read_policy(path: str | os.PathLike[str], problem: Any = None) -> FilePolicy
     )
 
 
+_spread = jit("size", work="brief")(general.Policy.spread)
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    """Where each different row first stands. Hashing is far quicker than sorting long rows."""
+    first: dict[bytes, int] = {}
+    for index, row in enumerate(rows):
+        first.setdefault(row.tobytes(), index)
+    return np.array(list(first.values()))
+
+
+def _labelled(vectors: np.ndarray, action: np.ndarray) -> np.ndarray:
+    """Vectors by block and node, as rows that start with the block and the action."""
+    block = np.repeat(np.arange(len(action)), action.shape[1])
+    return np.column_stack([block, action.ravel(), vectors.reshape(action.size, -1)])
+
+
 def _flat(solution: POMDPSolution) -> tuple[np.ndarray, np.ndarray]:
     """The solution's vectors over all states, and their actions."""
     problem, plan, states = solution.problem, solution._plan, len(solution.problem.start)
@@ -81,8 +100,9 @@ def _flat(solution: POMDPSolution) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(problem.reward).T[action] + float(problem.discount) * np.asarray(plan.vectors)[
             node[:, None], left
         ], action
-    checks.check_memory("the policy's vectors", plan.action.size * states, 6, "use jp.save")
-    vectors, action = np.asarray(plan.spread(jnp.arange(plan.action.size), states)), np.ravel(plan.action)
+    node = _distinct(_labelled(np.asarray(plan.vectors)[0], np.asarray(plan.action)[0]))
+    checks.check_memory("the policy's vectors", node.size * states, 6, "use jp.save")
+    vectors, action = np.asarray(_spread(plan, jnp.asarray(node), size=states)), np.ravel(plan.action)[node]
     if plan.opening is None:
         return vectors, action
     return np.concatenate([np.asarray(plan.opening[0])[None], vectors]), np.append(plan.opening[1], action)
@@ -96,10 +116,9 @@ def _alphas(solution: POMDPSolution) -> Alphas:
     else:
         flat, actions = _flat(solution)
         vectors, action = flat.reshape(len(flat), groups, -1).swapaxes(0, 1), np.tile(actions, (groups, 1))
-    rows = np.column_stack(
-        [np.repeat(np.arange(groups), action.shape[1]), action.ravel(), vectors.reshape(action.size, -1)]
-    )
-    rows = np.unique(rows, axis=0)
+    rows = _labelled(vectors, action)
+    rows = rows[_distinct(rows)]
+    rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]  # So that a tie goes to the lowest action.
     return Alphas(rows[:, 2:], rows[:, 1].astype(int), rows[:, 0].astype(int), groups)
 
 
