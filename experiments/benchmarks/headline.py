@@ -1,6 +1,7 @@
 """The headline problem against APPL, the backup kernel, and the cost of a gradient."""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import jaxpomdp as jp
 from experiments.benchmarks import appl
 from experiments.benchmarks.measure import Row, against, compiled_time, in_fresh_process, timed
 from experiments.models import paradox
+from jaxpomdp.problems.threads import cores
 
 GAP = 2e-3
 
@@ -65,7 +67,7 @@ def gradient() -> dict[str, Any]:
 
 def kernel() -> dict[str, Any]:
     """The search of a backup, with its pruning switched off so that its work can be counted."""
-    from jaxpomdp.solvers.post_decision import search  # The one use of an inner module.
+    from jaxpomdp.solvers.post_decision import search
 
     problem: Any = paradox()
     generator, count, chunks = np.random.default_rng(0), 192, 20
@@ -74,8 +76,16 @@ def kernel() -> dict[str, Any]:
     scores = scores._replace(shortfall=scores.shortfall - 1)  # No action reaches its ceiling, so none ends the search.
     run = jax.jit(lambda s, all_: jax.lax.map(lambda b: search.best_actions(problem.transition, s, b, 1e9, -1e9), all_))
     square, product = jnp.ones((4096, 4096), jnp.float32), jax.jit(jnp.matmul)
+    work, calls = 2 * beliefs.size * 100 * count / 1e9, cores()
+
+    def search_once(_: int = 0) -> jax.Array:
+        return jax.block_until_ready(run(scores, beliefs))
+
+    with ThreadPoolExecutor(calls) as pool:
+        together = calls * work / compiled_time(lambda: list(pool.map(search_once, range(calls))))
     return {
-        "kernel": 2 * beliefs.size * 100 * count / compiled_time(lambda: run(scores, beliefs)) / 1e9,
+        "kernel": work / compiled_time(search_once),
+        "together": together,
         "product": 2 * 4096**3 / compiled_time(lambda: product(square, square), 3) / 1e9,
     }
 
@@ -115,13 +125,19 @@ def rows(peer: dict[str, float]) -> list[Row]:
             f"{ours['gap']:.2f} s; {ours['first']:.1f} s with compilation",
         ),
         against("Headline: memory", ours["gigabytes"], "at most", 1, " GB"),
-        against(
-            "Backup kernel, share of a large float32 product",
-            100 * speeds["kernel"] / speeds["product"],
-            "at least",
-            50,
-            "%",
-            f"{speeds['kernel']:.0f} of {speeds['product']:.0f} GFLOP/s",
+        *(
+            against(
+                measure,
+                100 * speeds[key] / speeds["product"],
+                "at least",
+                50,
+                "%",
+                f"{speeds[key]:.0f} of {speeds['product']:.0f} GFLOP/s",
+            )
+            for measure, key in (
+                ("Backup kernel, one call: share of a large float32 product", "kernel"),
+                ("The same, with one call on each core, as in a sweep", "together"),
+            )
         ),
         against(
             "Value and gradient", slopes["both"] / slopes["solve"], "at most", 1.5, " solves", f"{slopes['both']:.2f} s"
