@@ -11,7 +11,7 @@ from experiments.benchmarks import advice, batches, ducks, headline, learning, m
 from experiments.benchmarks.measure import Row, in_fresh_process, machine
 
 # Used where APPL is not at hand: its run of 1,200 s on one core of the machine in docs/performance.md.
-RECORDED_PEER = {"lower": 3.3300, "upper": 3.3586, "initialising": 379.0, "seconds": 1200.0}
+RECORDED_PEER = {"lower": 3.32751, "upper": 3.35873, "initialising": 392.0, "seconds": 1200.0}
 
 
 def _peer(arguments: argparse.Namespace) -> dict[str, Any]:
