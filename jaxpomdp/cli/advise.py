@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, terminal
+from jaxpomdp.cli import options, reading, terminal
 from jaxpomdp.formats.files import check_writable, safe_name
 
 if TYPE_CHECKING:
@@ -44,9 +44,9 @@ def _show(advice: "Advice") -> None:
         terminal.say(f"Warning: {warning}", "yellow")
 
 
-@options.reads_stocks
+@reading.reads_stocks
 def advise(
-    file: Annotated[Path | None, typer.Argument(help=f"{options.STOCKS_HELP} By default, a simulated stock.")] = None,
+    file: Annotated[Path | None, typer.Argument(help=f"{reading.STOCKS_HELP} By default, a simulated stock.")] = None,
     stock: options.Stock = None,
     growth: options.Growth = "beverton-holt",
     sigma_m: options.SigmaM = 0.1,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, terminal
+from jaxpomdp.cli import options, reading, terminal
 from jaxpomdp.formats.files import check_writable
 
 if TYPE_CHECKING:
@@ -30,9 +30,9 @@ def _show_fits(fits: "pd.DataFrame") -> None:
         terminal.say(f"{failure.stock}: {failure.reason}", "yellow")
 
 
-@options.reads_stocks
+@reading.reads_stocks
 def fit(
-    file: Annotated[Path, typer.Argument(help=options.STOCKS_HELP)],
+    file: Annotated[Path, typer.Argument(help=reading.STOCKS_HELP)],
     stock: Annotated[str | None, typer.Option(metavar="NAME", help="Fit only this stock.")] = None,
     growth: options.Growth = "beverton-holt",
     sigma_m: options.SigmaM = 0.1,

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from jaxpomdp.cli import cluster, options, terminal
+from jaxpomdp.cli import cluster, options, reading, terminal
 from jaxpomdp.formats.files import check_writable
 
 
-@options.reads_stocks
+@reading.reads_stocks
 def portfolio(
-    file: Annotated[Path, typer.Argument(help=options.STOCKS_HELP)],
+    file: Annotated[Path, typer.Argument(help=reading.STOCKS_HELP)],
     sigma_m: Annotated[
         str, typer.Option("--sigma-m", metavar="LIST", help="Survey errors, such as 0,0.05,0.1.")
     ] = "0.1",
