@@ -27,6 +27,7 @@ _READING_OPTIONS = {
     "catch_factor": _ReadingOption(float, "X", "Multiply the catch, to put it in the biomass's units."),
     "sheet": _ReadingOption(str, "NAME", "The workbook's sheet."),
     "encoding": _ReadingOption(str, "NAME", "The text's encoding, such as cp1251."),
+    "index": _ReadingOption(str, "COLUMN", "A column to read as a relative index."),
 }
 
 

@@ -15,6 +15,7 @@ REQUIRED_ROLES = ("year", "biomass", "catch")
 # In the form that `_normalise` gives. Those for the stock are in order of preference.
 _USUAL_NAMES = {
     "year": ("year", "yr", "years", "season", "date", "fishing year", "survey year", "calendar year", "tsyear"),
+    "index": ("index", "cpue", "bt", "survey index", "abundance index"),
     "biomass": (
         *("biomass", "ssb", "tb", "tsb", "tbbest", "total biomass", "stock biomass", "total stock biomass"),
         *("spawning biomass", "spawning stock biomass", "survey biomass", "biomass estimate", "estimated biomass"),
@@ -32,6 +33,7 @@ _KEYWORDS = {
     "year": {"year", "yr"},
     "biomass": {"biomass", "ssb"},
     "catch": {"catch", "catches", "landings", "harvest"},
+    "index": {"index", "cpue"},
 }
 # Words that make a heading something derived from an amount, as in "Harvest rate" or "SSB (lower)".
 _DERIVED = re.compile(
@@ -129,7 +131,7 @@ def _matches_by_preference(headings: Sequence[Any], role: str, chosen: str | Non
         has_usual_name.append(name in _USUAL_NAMES[role] and not is_derived)
         has_keyword.append(not _KEYWORDS[role].isdisjoint(name.split()) and not is_derived)
     if role == "year":  # "Year" itself wins over a "Date" or a "Season" beside it.
-        return [[name == "year" for name in names], has_usual_name, has_keyword]
+        return [[name == "year" for name in names], has_usual_name, has_keyword, [n == "time" for n in names]]
     return [has_usual_name, has_keyword]
 
 
@@ -144,6 +146,7 @@ def candidate_columns(headings: Sequence[Any], role: str, chosen: str | None) ->
 def count_roles(headings: Sequence[Any], chosen: Mapping[str, str | None]) -> int:
     """For how many of `REQUIRED_ROLES` a row has a column, and so how much it looks like the header."""
     by_role = [candidate_columns(headings[:_MAX_SCORED_COLUMNS], role, chosen[role]) for role in REQUIRED_ROLES]
+    by_role[1] = by_role[1] or candidate_columns(headings[:_MAX_SCORED_COLUMNS], "index", chosen["index"])
     matched_roles = sum(1 for columns in by_role if columns)
     matched_columns = {column for columns in by_role for column in columns}
     return min(matched_roles, len(matched_columns))  # A title that mentions all three in one cell counts once.

@@ -31,6 +31,7 @@ class TableSource:
     catch_factor: float | None = None
     sheet: str | None = None
     encoding: str | None = None
+    index: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.source, str | os.PathLike | pd.DataFrame):
@@ -43,7 +44,7 @@ class TableSource:
     @property
     def chosen_headings(self) -> dict[str, str | None]:
         """The heading that the user gave for each role, if any."""
-        return {"year": self.year, "biomass": self.biomass, "catch": self.catch}
+        return {"year": self.year, "biomass": self.biomass, "catch": self.catch, "index": self.index}
 
     @property
     def default_stock_name(self) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
@@ -38,6 +39,7 @@ class _Columns(NamedTuple):
     catch: list[int]  # Likewise.
     cv: int | None
     stock: int | None
+    indices: dict[str, int]  # By their names in the result.
 
 
 def _find_columns(headings: Sequence[Any], table: TableSource, is_ram: bool) -> _Columns:
@@ -48,7 +50,15 @@ def _find_columns(headings: Sequence[Any], table: TableSource, is_ram: bool) -> 
         return [headers.find_column(headings, role, chosen)]
 
     year = headers.find_column(headings, "year", table.year)
-    biomass = amount_columns("biomass")
+    pattern = r"(index|se|cv|timing)(_.+)?"
+    indices = {str(text): column for column, text in enumerate(headings) if re.fullmatch(pattern, str(text))}
+    indices.pop("cv", None)
+    has_biomass = is_ram or table.biomass or headers.candidate_columns(headings, "biomass", None)
+    if table.index or not (has_biomass or any(name.startswith("index") for name in indices)):
+        indices["index"] = headers.find_column(headings, "index", table.index)
+    if not any(name.startswith("index") for name in indices):
+        indices = {}
+    biomass = [column for column in amount_columns("biomass") if column not in indices.values()] if has_biomass else []
     catch = amount_columns("catch")
     taken = [year, *biomass, *catch]
     if len(set(taken)) < len(taken):
@@ -62,7 +72,7 @@ def _find_columns(headings: Sequence[Any], table: TableSource, is_ram: bool) -> 
     if len(cv) > 1:
         cv_headings = headers.quote_all([headings[column] for column in cv])
         raise InputError(f"the table has several cv columns, {cv_headings}; keep one")
-    return _Columns(year, biomass, catch, cv[0] if cv else None, stock[0] if stock else None)
+    return _Columns(year, biomass, catch, cv[0] if cv else None, stock[0] if stock else None, indices)
 
 
 class _TableReader:
@@ -74,10 +84,11 @@ class _TableReader:
         self.headings = self.header.headings
         self.is_ram = ram.is_values_view(self.headings)
         self.columns = _find_columns(self.headings, table, self.is_ram)
-        self.body = layout.read_body(self.header, self.columns.year, self.columns.biomass + self.columns.catch)
+        self.amounts = [*self.columns.biomass, *self.columns.catch, *self.columns.indices.values()]
+        self.body = layout.read_body(self.header, self.columns.year, self.amounts)
         self.notes = list(self.body.notes)  # Those that apply to every stock.
         self.decimal_mark = table.decimal or self._infer_decimal_mark()
-        if not self.is_ram:
+        if self.columns.biomass and not self.is_ram:
             self._check_amount_headings(self.columns.biomass[0], self.columns.catch[0])
 
     def read(self, only: str | None) -> dict[str, Stock]:
@@ -87,7 +98,7 @@ class _TableReader:
         return {name: self._read_stock(name, rows_by_stock[name]) for name in names}
 
     def _infer_decimal_mark(self) -> str:
-        columns = self.columns.biomass + self.columns.catch
+        columns = list(self.amounts)
         if self.columns.cv is not None:
             columns.append(self.columns.cv)
         numeric_cells = ((place, cells.clean(row[column])) for place, row in self.body.rows for column in columns)
@@ -145,7 +156,7 @@ class _TableReader:
             notes.append(
                 "The file is not in Unicode, so names are read as Windows-1252; --encoding chooses another code page."
             )
-        biomass_column, catch_column = self.columns.biomass[0], self.columns.catch[0]
+        biomass_column, catch_column = next(iter(self.columns.biomass), None), self.columns.catch[0]
         if self.is_ram:
             choice = self._choose_ram_columns(name, rows)
             if choice.columns is None:
@@ -168,13 +179,22 @@ class _TableReader:
             has_catch_factor=self.table.catch_factor is not None,
         )
 
-    def _read_series(self, rows: list[Row], biomass_column: int, catch_column: int) -> pd.DataFrame:
+    def _read_series(self, rows: list[Row], biomass_column: int | None, catch_column: int) -> pd.DataFrame:
         series: dict[str, Any] = {"year": self._read_years(rows)}
         for role, column in (("biomass", biomass_column), ("catch", catch_column)):
-            series[role] = np.array([self._read_amount(role, place, row[column]) for place, row in rows])
+            series[role] = np.array(
+                [math.nan if column is None else self._read_amount(role, place, row[column]) for place, row in rows]
+            )
         if (cv_column := self.columns.cv) is not None:
             in_percent = "%" in str(self.headings[cv_column])
             series["cv"] = np.array([self._read_cv(place, row[cv_column], in_percent) for place, row in rows])
+        for name, column in self.columns.indices.items():
+            values = np.array([self._read_amount(name, place, row[column]) for place, row in rows])
+            if name.startswith("cv"):
+                name, values = "se" + name[2:], np.sqrt(np.log1p(values**2))
+            series[name] = values
+        if biomass_column is None and "index" in series and "cv" in series:
+            series["se"] = np.sqrt(np.log1p(series.pop("cv") ** 2))
         series["catch"] *= self.table.catch_factor or 1
         return pd.DataFrame(series).sort_values("year", ignore_index=True)
 
@@ -250,6 +270,7 @@ def read_stocks(
     catch_factor: float | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    index: str | None = None,
 ) -> pd.DataFrame:
     """Read a stock table as people save them, or the RAM Legacy database.
 
@@ -265,6 +286,7 @@ def read_stocks(
         catch_factor: Multiplies the catch, to put it in the biomass's units.
         sheet: The name of the workbook's sheet.
         encoding: The text's encoding, such as "cp1251".
+        index: The heading of a column to read as a relative index.
 
     Returns:
         A table with columns `stock`, `year`, `biomass` and `catch`, and `cv` if the source has one, in order of year
@@ -288,7 +310,7 @@ def read_stocks(
         0   cod  2019   1250.5  300.0
         1   cod  2020      NaN  280.5
     """
-    stocks = read_each_stock(TableSource(source, year, biomass, catch, decimal, catch_factor, sheet, encoding))
+    stocks = read_each_stock(TableSource(source, year, biomass, catch, decimal, catch_factor, sheet, encoding, index))
     tables = [stock.rows.assign(stock=name) for name, stock in stocks.items() if not isinstance(stock.rows, str)]
     for name, stock in stocks.items():
         # A stock that is only absent from the database is left out, provided that some other stock remains.
