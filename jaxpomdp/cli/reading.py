@@ -8,26 +8,30 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-STOCKS_HELP = "A CSV, TSV or Excel table with columns year, biomass, catch, and optionally stock and cv."
+STOCKS_HELP = (
+    "A CSV, TSV or Excel table with columns year, catch, and biomass or index; optionally stock, and cv or se."
+)
 
 
 class _ReadingOption(NamedTuple):
     """An optional argument of `read_stocks`, as the command line offers it."""
 
-    value_type: type
+    value_type: Any
     metavar: str
     help: str
 
 
 _READING_OPTIONS = {
     "year": _ReadingOption(str, "COLUMN", "The column of years."),
-    "biomass": _ReadingOption(str, "COLUMN", "The column of biomass."),
+    "biomass": _ReadingOption(str, "COLUMN", "The column of absolute biomass."),
     "catch": _ReadingOption(str, "COLUMN", "The column of catches."),
     "decimal": _ReadingOption(str, "MARK", "The decimal mark, . or ,"),
     "catch_factor": _ReadingOption(float, "X", "Multiply the catch, to put it in the biomass's units."),
     "sheet": _ReadingOption(str, "NAME", "The workbook's sheet."),
     "encoding": _ReadingOption(str, "NAME", "The text's encoding, such as cp1251."),
-    "index": _ReadingOption(str, "COLUMN", "A column to read as a relative index."),
+    "index": _ReadingOption(list[str], "COLUMN", "A column to read as a relative index. Repeat it for several."),
+    "index_file": _ReadingOption(Path, "FILE", "A separate table of indices, as for JABBA."),
+    "se_file": _ReadingOption(Path, "FILE", "A table of those indices' standard errors, on the log scale."),
 }
 
 

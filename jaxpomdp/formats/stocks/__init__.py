@@ -1,7 +1,8 @@
 """Stock tables, from CSV files, workbooks and DataFrames.
 
-    source → sheets (rows of raw cells) → layout (the header, and the rows of data) → reader (a table for each stock)
+    source → sheets (rows of raw cells) → layouts (each stock's `records`) → stock (its rows of numbers) → reader
 
-On the way, `headers` says which column is which and in what units, and `cells` reads numbers and years as people
-write them. `ram` chooses each stock's columns in the RAM Legacy database.
+`headers`, `indices` and `roles` say which column is which. For each stock, `choices` picks an assessment and its
+series, and `scale` compares their `units` to tell a biomass from a relative index. `cells` reads numbers and years as
+people write them, and `values` checks them.
 """

@@ -1,9 +1,10 @@
 """Numbers and years, as people write them.
 
-A cell is text, or whatever a workbook or a DataFrame holds. `clean` comes first; the other functions take its result.
+A cell is text, or whatever a workbook or a DataFrame holds. The parsers take it once it has been through `clean`.
 """
 
 import datetime
+import functools
 import math
 import numbers
 import re
@@ -15,12 +16,13 @@ from jaxpomdp.errors import InputError
 
 _DECIMAL_MARKS = ".,"
 # No number or date is as long as these. They bound the time that the patterns below can take.
-_MAX_CELL_LENGTH = 200
+MAX_CELL_LENGTH = 200
 _MAX_NUMBER_LENGTH = 100
 _MAX_DATE_LENGTH = 60
 
 # The first alternative is the empty string.
 _MISSING = re.compile(r"(?i)|n\.?/?a\.?|#n/a|<na>|nan|null|none|n\.?d\.?|missing|\.+|\?|[-‐‑‒–—―−]+")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0]+[!?]|=.+")  # #DIV/0!, or a formula in place of its value.
 _FOOTNOTE_MARK = re.compile(r"\s*[*†‡⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜ]+\)?$")
 _YEAR_DECORATION = re.compile(r"(?i)^FY ?|(?<=\d{4}) ?(\(.*\)|[a-z])$")  # FY2019, 2019 (provisional), 2019a.
 _SEASON = re.compile(r"(\d{4}) ?[-/–—] ?(\d{2}|\d{4})")  # 2019/20, 2019-2020.
@@ -51,10 +53,42 @@ def clean(cell: Any) -> Any:
     text = cell.strip()
     if not cell.isascii() or "*" in cell:
         # Footnote marks go first, since normalising would turn a superscript into a digit.
-        text = unicodedata.normalize("NFKC", _FOOTNOTE_MARK.sub("", text[:_MAX_CELL_LENGTH]))
+        text = unicodedata.normalize("NFKC", _FOOTNOTE_MARK.sub("", text[:MAX_CELL_LENGTH]))
     text = text.strip("\u200b\ufeff ")  # Zero-width spaces and byte-order marks.
     text = text.removeprefix("'")  # A spreadsheet's sign that a cell is text.
     return None if _MISSING.fullmatch(text) else text.replace("−", "-")
+
+
+def is_blank(cell: Any) -> bool:
+    """Whether a cell, as written, says that nothing is known."""
+    return clean(cell) is None
+
+
+def is_error(cell: Any) -> bool:
+    """Whether a cell shows that a spreadsheet could not work it out."""
+    return isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
+def as_text(cell: Any) -> str:
+    """A name or a heading, as written but for its spacing. A workbook holds the code 27 as the float 27.0."""
+    return f"{cell:.15g}" if isinstance(cell, float) else unicodedata.normalize("NFC", " ".join(str(cell).split()))
+
+
+def label(cell: Any) -> str:
+    """Like `as_text`, but empty for "NA" and the like."""
+    return "" if is_blank(cell) else as_text(cell)
+
+
+def normalise(cell: Any) -> str:
+    """Lower-case words between single spaces, without punctuation or footnote marks."""
+    return _normalise(str(cell)[:MAX_CELL_LENGTH])
+
+
+@functools.lru_cache(maxsize=4096)
+def _normalise(text: str) -> str:
+    folded = unicodedata.normalize("NFKC", re.sub("[¹²³]", "", text)).casefold()
+    folded = re.sub(r"(?<=[a-z])\.(?=[a-z]\b)", "", folded)  # So that "s.s.b." is one word.
+    return " ".join(re.findall(r"[^\W_]+", folded))
 
 
 def _parse_text(text: str, decimal_mark: str) -> float | None:
@@ -79,6 +113,10 @@ def parse_number(cell: Any, decimal_mark: str) -> float | None:
 def is_number(cell: Any) -> bool:
     """Whether a cell holds a number, with either decimal mark."""
     return cell is not None and any(parse_number(cell, mark) is not None for mark in _DECIMAL_MARKS)
+
+
+class MixedMarksError(InputError):
+    """Some numbers have decimal points, and others decimal commas."""
 
 
 class _MarkEvidence(NamedTuple):
@@ -111,7 +149,7 @@ def infer_decimal_mark(cells: Iterable[tuple[str, Any]], delimiter: str) -> tupl
     """The decimal mark of these cells, each given after its place; and a note if it rests on the delimiter alone."""
     decisive, ambiguous, has_ungrouped = _gather_evidence(cells)
     if len(decisive) == 2:
-        raise InputError(
+        raise MixedMarksError(
             f"the numbers have decimal points, as in {decisive['.']}, "
             f"and decimal commas, as in {decisive[',']}; use one"
         )
@@ -132,6 +170,7 @@ def infer_decimal_mark(cells: Iterable[tuple[str, Any]], delimiter: str) -> tupl
     )
 
 
+@functools.lru_cache(maxsize=4096)
 def _year_in_text(text: str) -> int | None:
     text = _YEAR_DECORATION.sub("", text[:_MAX_DATE_LENGTH])
     if season := _SEASON.fullmatch(text):

@@ -3,7 +3,6 @@
 import csv
 import functools
 import io
-import itertools
 import re
 import zipfile
 from collections.abc import Callable, Iterator
@@ -13,6 +12,7 @@ import pandas as pd
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import decode
+from jaxpomdp.formats.stocks import workbook_errors
 
 # The limits in `docs/formats.md`. They decide only what is refused.
 MAX_BYTES = 200 * 10**6
@@ -36,6 +36,15 @@ class Sheet(NamedTuple):
     rows: Callable[[], Iterator[Row]]  # Each call yields the rows that are not blank, from the top.
     delimiter: str = ""  # Empty unless the source is text.
     guessed_encoding: bool = False  # Whether text that is not Unicode was taken for Windows-1252.
+    name: str = ""  # Empty unless the source is a workbook, as are the next two.
+    column_letters: Callable[[int], str] | None = None
+    hides_errors: Callable[[], bool] = lambda: False  # Whether a cell such as #DIV/0! comes as a blank.
+
+    def locate(self, place: str, column: int, names_column: bool = False) -> str:
+        """Where a cell is, given its row's place. Outside a workbook, its heading usually shows the column."""
+        if self.column_letters is not None:
+            return f"{place} (cell {self.column_letters(column)}{place.rpartition(' ')[2]})"
+        return f"{place}, column {column + 1}" if names_column else place
 
 
 def _without_blanks(rows: Iterator[Row]) -> Iterator[Row]:
@@ -122,8 +131,22 @@ def _check_extent(content: bytes) -> None:
                     raise InputError("a sheet has cells beyond both row 100,000 and column CZ; delete the stray ones")
 
 
-def from_workbook(content: bytes) -> dict[str, Sheet]:
-    """Every sheet by name. Each is loaded when it is first used."""
+def _with_errors(rows: Iterator[list[Any]], errors: workbook_errors.ErrorCells, first_column: int) -> Iterator[Row]:
+    """A sheet's rows, with each error written into its cell as a CSV export would have it."""
+    number = -1
+    for number, cells in enumerate(rows):
+        yield f"row {number + 1}", _fill(cells, errors[number], first_column) if number in errors else cells
+    for later in sorted(row for row in errors if row > number):
+        yield f"row {later + 1}", _fill([], errors[later], first_column)
+
+
+def _fill(cells: list[Any], errors: dict[int, str], first_column: int) -> list[Any]:
+    width = max(len(cells), max(errors) + 1 - first_column)
+    return [errors.get(first_column + at, cells[at] if at < len(cells) else "") for at in range(width)]
+
+
+def from_workbook(content: bytes) -> list[Sheet]:
+    """Every sheet. Each is loaded when it is first used."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     damage_errors = (CalamineError, zipfile.BadZipFile, OSError, EOFError)
@@ -136,6 +159,11 @@ def from_workbook(content: bytes) -> dict[str, Sheet]:
             f"the workbook is damaged, protected or of an unknown kind ({error}); save it again"
         ) from error
     load_sheet = functools.cache(workbook.get_sheet_by_name)
+    find_errors = functools.cache(functools.partial(workbook_errors.find, content))
+
+    def first_column(name: str) -> int:
+        """Rows come without the blank columns on their left."""
+        return (load_sheet(name).start or (0, 0))[1]
 
     def sheet_rows(name: str) -> Iterator[Row]:
         try:
@@ -143,7 +171,15 @@ def from_workbook(content: bytes) -> dict[str, Sheet]:
         except damage_errors as error:
             raise InputError(f"the sheet {name!r} is damaged ({error}); save the workbook again") from error
         _check_row_count(sheet.height)
-        places = (f"row {number}" for number in itertools.count(1))
-        return _without_blanks(zip(places, sheet.iter_rows() if sheet.height else (), strict=False))
+        rows = sheet.iter_rows() if sheet.height else iter(())
+        return _without_blanks(_with_errors(rows, find_errors(name) or {}, first_column(name)))
 
-    return {name: Sheet(functools.partial(sheet_rows, name)) for name in workbook.sheet_names}
+    def as_sheet(name: str) -> Sheet:
+        return Sheet(
+            lambda: sheet_rows(name),
+            name=name,
+            column_letters=lambda column: workbook_errors.column_letters(first_column(name) + column),
+            hides_errors=lambda: find_errors(name) is None,
+        )
+
+    return [as_sheet(name) for name in workbook.sheet_names]

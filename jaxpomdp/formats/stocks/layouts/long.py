@@ -1,0 +1,214 @@
+"""The usual layout: a row for each stock and year, and a column for each series.
+
+ICES Stock Assessment Graphs, CMSY and the RAM Legacy database all have it. Further columns may give each row's units
+and its assessment.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+
+from jaxpomdp.errors import InputError
+from jaxpomdp.formats.stocks import cells, headers, roles, scale, units
+from jaxpomdp.formats.stocks.layout import TableSource
+from jaxpomdp.formats.stocks.layouts import grid, ram, spict
+from jaxpomdp.formats.stocks.layouts.grid import cell_at
+from jaxpomdp.formats.stocks.records import ASSESSMENT_LABELS, Column, Record, Records, stock_name
+from jaxpomdp.formats.stocks.sheets import Row
+
+_UNNAMED = "(no name)"  # Stands for the rows that name no stock.
+# What a column of units or descriptions may call the series, besides by its own heading. "Ladings" is ICES's spelling.
+_SERIES_NAMES = {
+    "biomass": ("stocksize", "biomass", "ssb", "abundance"),
+    "catch": ("catcheslandings", "catchesladings", "catch", "catches", "landings"),
+    "total biomass": ("totalbiomass",),
+}
+_TOTAL_BIOMASS = "tbiomass"  # ICES's column for it, which serves if a stock's own size is blank.
+
+
+class _LongTable:
+    """Settles what holds for the whole table when it is made, and then gives each stock's records."""
+
+    def __init__(self, header: grid.Header, table: TableSource, ram_units: ram.Units) -> None:
+        self.header, self.table, self.ram_units = header, table, ram_units
+        self.headings = header.headings
+        self.compact = [headers.compact(heading) for heading in self.headings]
+        self.year = headers.find_column(self.headings, "year", table.year)
+        self.is_ram = ram.is_values_view(self.headings)
+        self.roles = self._find_roles()
+        self.spare_biomass = self._find_spare_biomass()
+        self.body = grid.read_body(header, self.year, self.roles.amounts + self.spare_biomass)
+
+        taken = [self.year, *self.roles.amounts]
+        stock_columns = [column for column in headers.candidate_columns(self.headings, "stock") if column not in taken]
+        self.stock = stock_columns[0] if stock_columns else None
+        self.labels = {label: at for label, at in headers.label_columns(self.headings).items() if at not in taken}
+        self.unit_columns = self._find_unit_columns()
+        self.unit_row = self._find_unit_row()
+        # A database writes every row to the same length, so there even a blank cell too many shows a stray comma.
+        is_export = "assessment year" in self.labels or "assessment key" in self.labels
+        self.counts_blanks = is_export and any(len(row) == len(self.headings) for _, row in self.body.rows)
+
+    def _find_roles(self) -> roles.Roles:
+        table = self.table
+        chosen = {"biomass": table.biomass, "catch": table.catch}
+        given = {
+            role: ram.preferred_columns(self.headings, role) for role in chosen if self.is_ram and not chosen[role]
+        }
+
+        def cells_at(column: int) -> list[object]:
+            rows = (row for _, row in self.header.rows_below())
+            dated = (row for row in rows if cells.parse_year(cells.clean(cell_at(row, self.year))) is not None)
+            return [cell_at(row, column) for row in dated]
+
+        found = roles.find_roles(self.headings, table, cells_at, given=given)
+        roles.check_complete(self.headings, table, [found])
+        if self.year in found.amounts:
+            raise roles.serves_twice_error(self.headings)
+        return found._replace(notes=[]) if self.is_ram and found.biomass else found
+
+    def _find_spare_biomass(self) -> list[int]:
+        if self.table.biomass or not self.roles.biomass:
+            return []
+        return [column for column, name in enumerate(self.compact) if name == _TOTAL_BIOMASS]
+
+    def _column_about(self, column: int, words: Sequence[str]) -> int | None:
+        """The column that gives a series' units or description, with a heading such as "StockSizeUnits"."""
+        role = "total biomass" if column in self.spare_biomass else "catch" if column in self.roles.catch else "biomass"
+        own_name = headers.compact(headers.parse_heading(self.headings[column]).name)
+        # Where stock size and total biomass both have columns, the first one's units are not the second's.
+        names = _SERIES_NAMES["total biomass" if own_name == _TOTAL_BIOMASS else role]
+        for name, word in itertools.product((own_name, *names), words):
+            for heading in (name + word, word + name, f"{word}of{name}"):
+                if heading in self.compact:
+                    return self.compact.index(heading)
+        return None
+
+    def _find_unit_columns(self) -> dict[int, int]:
+        """For each biomass and catch, its own column of units, or else one headed only "Units"."""
+        shared = self.labels.get("unit")
+        if shared is not None:
+            stated = map(units.parse, self._texts(self.body.rows, shared))
+            if all(unit is None or unit.dimension == "unknown" for unit in stated):
+                shared = None  # A management unit, perhaps.
+        found = {}
+        for column in (*self.roles.biomass, *self.spare_biomass, *self.roles.catch):
+            own = self._column_about(column, ("units", "unit"))
+            if (unit_column := shared if own is None else own) is not None:
+                found[column] = unit_column
+        return found
+
+    def _find_unit_row(self) -> list[object] | None:
+        """A row above or below the header that is labelled "Units", and gives them for both biomass and catch."""
+        series = self.roles.biomass + self.roles.catch
+        for _, row in (*self.header.rows_above(), *self.body.labels):
+            is_labelled = "unit" in (headers.label_of(cell_at(row, column)) for column in (0, self.year))
+            if is_labelled and 0 not in series and all(cells.label(cell_at(row, column)) for column in series):
+                return row
+        return None
+
+    @staticmethod
+    def _texts(rows: Iterable[Row], column: int) -> list[str]:
+        """A column's distinct texts, without blanks."""
+        distinct = dict.fromkeys(str(cell_at(row, column)) for _, row in rows)
+        return list(dict.fromkeys(filter(None, map(cells.label, distinct))))
+
+    def _stated_unit(self, rows: list[Row], column: int) -> str | None:
+        if column not in self.unit_columns:
+            return None if self.unit_row is None else cells.label(cell_at(self.unit_row, column))
+        filled = [(place, row) for place, row in rows if not cells.is_blank(cell_at(row, column))]
+        unit_column = self.unit_columns[column]
+        texts = self._texts(filled, unit_column)
+        stated = {unit: text for text in texts if (unit := units.parse(text))}
+        if len(stated) > 1:
+            raise InputError(
+                f"{self.headings[column]!r} is in several units, {headers.quote_all(texts)}; put every year in one"
+            )
+        if column in self.roles.catch and unit_column == self.labels.get("unit"):
+            stated = {unit: text for unit, text in stated.items() if unit.dimension != "relative"}
+        return next(iter(stated.values()), "")
+
+    def _column(self, rows: list[Row], column: int) -> Column:
+        series = grid.column_down(self.header.sheet, rows, self.headings[column], self.year, column)
+        if column not in (*self.roles.biomass, *self.spare_biomass, *self.roles.catch) or self.is_ram:
+            return series
+        # The first row under the header may give units without saying so. It counts as part of the heading.
+        below = [row for _, row in self.body.labels if len(row) <= len(self.headings) and row is not self.unit_row]
+        if below and (subheading := cells.label(cell_at(below[0], column)).strip("()[]")):
+            series = series._replace(heading=f"{series.heading} ({subheading})")
+        described_at = self._column_about(column, ("description",))
+        descriptions = [] if described_at is None else self._texts(rows, described_at)
+        return series._replace(stated_unit=self._stated_unit(rows, column), description=", ".join(descriptions[:1]))
+
+    def _labels_of(self, row: Sequence[object], wanted: Sequence[str]) -> dict[str, str]:
+        return {label: cells.label(cell_at(row, self.labels[label])) for label in wanted if label in self.labels}
+
+    def _record(self, name: str, rows: list[Row]) -> Record:
+        labels = self._labels_of(rows[0][1], ASSESSMENT_LABELS)
+        if fault := self._width_fault(rows):
+            return Record(labels, fault=fault)
+        try:
+            record = self.roles.record(labels, functools.partial(self._column, rows))
+            if self.spare_biomass and all(column.is_blank for column in record.biomass):
+                # A stock that is assessed only in relative terms has no absolute total biomass either.
+                relative = [size.description for size in record.biomass if scale.is_described_as_relative(size)]
+                spare = [self._column(rows, column) for column in self.spare_biomass]
+                record = record._replace(biomass=[size._replace(description="".join(relative)) for size in spare])
+        except InputError as error:
+            return Record(labels, fault=str(error))
+        if self.is_ram and record.biomass:
+            return ram.choose_columns(record, self.ram_units.get(name, {}), self.table.catch_factor is not None)
+        return spict.with_decimal_years(record) if self.compact[self.year] == "time" else record
+
+    def _width_fault(self, rows: list[Row]) -> str | None:
+        faults = (grid.width_fault(place, row, len(self.headings), self.counts_blanks) for place, row in rows)
+        return next(filter(None, faults), None)
+
+    def _assessments(self, rows: list[Row]) -> list[list[Row]]:
+        """A stock's rows, split by assessment if any year comes twice. Otherwise they make one series."""
+        years = [cells.parse_year(cells.clean(cell_at(row, self.year))) for _, row in rows]
+        if len(set(years)) == len(years):
+            return [rows]
+        groups: dict[tuple[str, ...], list[Row]] = {}
+        for place, row in rows:
+            groups.setdefault(tuple(self._labels_of(row, ASSESSMENT_LABELS).values()), []).append((place, row))
+        return list(groups.values())
+
+    def _name(self, row: Sequence[object]) -> str:
+        name = self.table.default_stock_name if self.stock is None else cell_at(row, self.stock)
+        return cells.as_text(name) and stock_name(cells.as_text(name), self._labels_of(row, ["component"]))
+
+    def _stocks_without_data(self) -> dict[str, list[Row]]:
+        """Stocks named in rows that have a year, or an assessment's year, but no amounts."""
+        year_columns = [self.year, self.labels.get("assessment year", self.year)]
+        found: dict[str, list[Row]] = {}
+        for place, row in (*self.body.labels, *self.body.blanks) if self.stock is not None else ():
+            has_year = any(cells.parse_year(cells.clean(cell_at(row, at))) is not None for at in year_columns)
+            if has_year and not grid.is_comment(row) and (name := self._name(row)):
+                found.setdefault(name, []).append((place, row))
+        return found
+
+    def records(self) -> Records:
+        """Every stock that the table names."""
+        rows_by_stock: dict[str, list[Row]] = {}
+        for place, row in self.body.rows:
+            rows_by_stock.setdefault(self._name(row), []).append((place, row))
+        unnamed = rows_by_stock.pop("", [])
+        by_stock = {
+            name: [self._record(name, assessment) for assessment in self._assessments(rows)]
+            for name, rows in rows_by_stock.items()
+        }
+        if unnamed:
+            fault = f"{unnamed[0][0]}: the stock has no name; name it on every row"
+            if len(by_stock) < 2 or len(unnamed) >= len(self.body.rows) / 2:  # The named stocks' own rows, surely.
+                raise InputError(fault)
+            by_stock[_UNNAMED] = [Record({}, fault=fault)]
+        for name, rows in self._stocks_without_data().items():
+            by_stock.setdefault(name, [Record({}, fault=self._width_fault(rows))])
+        aliases = ram.long_names(self.headings, rows_by_stock) if self.is_ram else {}
+        return Records(by_stock, self.body.notes, aliases)
+
+
+def read(header: grid.Header, table: TableSource, ram_units: ram.Units) -> Records:
+    """The stocks under this header."""
+    return _LongTable(header, table, ram_units).records()

@@ -1,0 +1,113 @@
+"""A column's numbers by year, checked."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from jaxpomdp.errors import InputError
+from jaxpomdp.formats.stocks import cells
+from jaxpomdp.formats.stocks.headers import QUOTED_LENGTH
+from jaxpomdp.formats.stocks.records import Column
+
+Values = dict[int, float]  # By year, with NaN for what is unknown.
+
+_MAX_CV = 2  # A larger coefficient of variation is more likely a percentage without its sign.
+_MAX_LOG_SE = 3  # A larger standard error, a factor of 20, is more likely in the index's own units.
+_MISSING_CODES = (-9, -99, -999, -9999, -99999)  # As survey databases and assessment programs mark a gap.
+
+
+def placed_text(columns: Iterable[Column]) -> Iterable[tuple[str, Any]]:
+    """The cells from which a decimal mark can be inferred, each after its place."""
+    for column in columns:
+        for position, cell in enumerate(column.cells):
+            if isinstance(cell, str) and cell:
+                yield column.place(position), cells.clean(cell)
+
+
+def read_years(column: Column) -> list[int]:
+    """The year of each cell. None may come twice."""
+    place = column.year_place or column.place
+    positions: dict[int, int] = {}
+    for position, cell in enumerate(column.years):
+        year = cells.parse_year(cells.clean(cell))
+        if year is None:
+            raise InputError(
+                f"{place(position)}: year is {str(cell)[:QUOTED_LENGTH]!r}; "
+                "it must be a year such as 2019 or 2019/20, or a date with all four digits"
+            )
+        if year in positions:
+            raise InputError(
+                f"{place(positions[year])} and {place(position)}: duplicate year {year}; "
+                "keep one row for each stock and year"
+            )
+        positions[year] = position
+    return list(positions)
+
+
+class ValueReader:
+    """Reads columns that share a decimal mark, and gathers notes on them."""
+
+    def __init__(self, decimal_mark: str) -> None:
+        self.decimal_mark = decimal_mark
+        self.notes: list[str] = []
+
+    def amounts(self, column: Column, role: str) -> Values:
+        """A biomass or a catch."""
+        return self._read(column, role, "a number, zero or more", self._amount)
+
+    def index(self, column: Column) -> Values:
+        """A relative index, which may be a percentage."""
+        return self._read(column, column.heading, "a number, zero or more", self._up_to(math.inf), has_codes=True)
+
+    def cv(self, column: Column, of_index: bool = False) -> Values:
+        """Coefficients of variation, as shares."""
+
+        def share(cell: Any, value: float) -> float | None:
+            in_percent = "%" in column.heading and not str(cell).endswith("%")
+            return self._up_to(_MAX_CV)(cell, value / 100 if in_percent else value)
+
+        expected = f"a share from 0 to {_MAX_CV}, such as 0.2 or 20%"
+        return self._read(column, column.heading if of_index else "cv", expected, share, has_codes=of_index)
+
+    def log_se(self, column: Column) -> Values:
+        """Standard errors of a log index."""
+        expected = f"a standard error on the log scale, from 0 to {_MAX_LOG_SE}, such as 0.2"
+        return self._read(column, column.heading, expected, self._up_to(_MAX_LOG_SE), has_codes=True)
+
+    def timing(self, column: Column) -> Values:
+        """Shares of the year."""
+        expected = "the share of the year gone at the survey, from 0 to 1, such as 0.5 for 1 July"
+        return self._read(column, column.heading, expected, self._up_to(1), has_codes=True)
+
+    @staticmethod
+    def _amount(cell: Any, value: float) -> float | None:
+        return None if value < 0 or str(cell).endswith("%") else value
+
+    @staticmethod
+    def _up_to(largest: float) -> Callable[[Any, float], float | None]:
+        return lambda _, value: None if value < 0 or value > largest else value
+
+    def _read(
+        self,
+        column: Column,
+        name: str,
+        expected: str,
+        accept: Callable[[Any, float], float | None],
+        has_codes: bool = False,
+    ) -> Values:
+        """`accept` takes a cell and its number, and gives the value, or None if it is not what is `expected`."""
+        values = {}
+        for position, (year, written) in enumerate(zip(read_years(column), column.cells, strict=True)):
+            cell = cells.clean(written)
+            number = cells.parse_number(cell, self.decimal_mark)
+            if has_codes and number in _MISSING_CODES:
+                self.notes.append(f"{number:g} in {column.heading!r} is read as a code for a missing value.")
+                number = math.nan
+            value = None if number is None or math.isinf(number) else accept(cell, number)
+            if value is None:
+                remedy = f"it must be {expected}, or blank if unknown"
+                if str(written).startswith("="):
+                    remedy = "the formula has no stored value, so open the file in a spreadsheet and save it again"
+                raise InputError(f"{column.place(position)}: {name} is {str(written)[:QUOTED_LENGTH]!r}; {remedy}")
+            values[year] = value
+        return values
