@@ -14,7 +14,8 @@ from jaxpomdp.formats.stocks.values import Values
 # A description overrules a unit: ICES lists many a B/Bmsy in "tonnes". NOAA's "relative reproductive output" is a
 # spawning biomass whenever it is a weight.
 _RELATIVE_DESCRIPTION = re.compile(
-    r"\b(index|indices|relative(?! reproductive)|ratio|[cl]pue|depletion|gonad|eggs?|larvae|fecundity|\w*b \w*b ?(msy|0))\b"
+    r"\b(index|indices|relative(?! reproductive)|ratio|[cl]pue|depletion|\w*b \w*b ?(msy|0))\b"
+    r"|\b(gonad|eggs?|larvae|fecundity)\b"
 )
 # A short-lived stock can yield two or three times its spawning biomass in a year. Beyond this, a stated unit is wrong.
 _MAX_CATCH_SHARE = 5

@@ -2,13 +2,13 @@ import datetime
 import re
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 import jaxpomdp as jp
 from jaxpomdp.advice.fitting import read_series
 from jaxpomdp.cli.main import run
+from tests.formats.stocks.tables import saved, workbook
 
 CLEAN = "stock,year,biomass,catch\nÅland cod,2019,12345.5,1200\nÅland cod,2020,,980.25\nÅland cod,2021,1100000,\n"
 EXPECTED = pd.DataFrame(
@@ -39,21 +39,6 @@ FORMS = {
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-def saved(tmp_path, content):
-    (tmp_path / "cod.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return tmp_path / "cod.csv"
-
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
 
 
 @pytest.mark.parametrize("form", FORMS)
