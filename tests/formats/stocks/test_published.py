@@ -109,6 +109,8 @@ def test_each_stock_of_an_ices_export_is_settled_by_itself(tmp_path):
         13,2022,shifted,Advice,2000,30,SSB,tonnes,tonnes,1,200,1300,
         14,2022,mixed,Advice,2000,30,SSB,tonnes,tonnes,,3,
         14,2022,mixed,Advice,2001,30,SSB,tonnes,kg,,3000,
+        16,2022,undated,Advice,2000,30,SSB,tonnes,tonnes,,3,
+        16,,undated,Advice,2000,30,SSB,tonnes,tonnes,,3,
         15,2022,empty,Advice,,,,,,,,
     """
     stocks = read(saved(tmp_path, SAG + rows))
@@ -123,6 +125,7 @@ def test_each_stock_of_an_ices_export_is_settled_by_itself(tmp_path):
     notes = {"latest": "key 2", "landed": "discards", "mislabelled": "misstated", "older": "passed over"}
     assert all(words in said(stocks[name]) for name, words in notes.items())
     reasons = {"typo": "'3O'", "shifted": "13 cells", "mixed": "several units", "empty": "no catch"}
+    reasons["undated"] = "assessment year is ''"
     assert all(words in stocks[name].rows for name, words in reasons.items())
 
 
@@ -218,8 +221,15 @@ def test_a_full_dlmtool_file(tmp_path):
     }
 
 
+def test_years_across_without_a_catch_name_the_option(tmp_path):
+    path = saved(tmp_path, "Year,2000,2001,2002\nTake,1,2,3\nCPUE,6,5,4\n")
+    with pytest.raises(ValueError, match=r"across the columns.*'Take', 'CPUE'; name one with --catch"):
+        read(path)
+    assert known(read_one(path, catch="take")) == {"year": YEARS[:3], "catch": [1, 2, 3], "index": [6, 5, 4]}
+
+
 def test_spict_times_become_years_and_timing(tmp_path):
-    text = "time_start,time_end,fleet,obs\n## 1999,2000,1,5\n2000,2000.5,1,3\n2000.5,2001,1,4\n2001,2001.5,1,9\n"
+    text = "time_start,time_end,fleet,obs\n## 1999,2000,1,5\n2000,2000.5,1,3\n2000.5,2001,1.0,4\n2001,2001.5,1,9\n"
     stock = read_one(saved(tmp_path, text + "2000.25,2000.25,2,1.5\n2001,2002,3,8\n2000,2001,999,70\n"))
     assert known(stock) == {
         "year": [2000, 2001],

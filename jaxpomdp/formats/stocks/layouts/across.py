@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks import cells, headers, roles
 from jaxpomdp.formats.stocks.layout import TableSource
 from jaxpomdp.formats.stocks.layouts import grid, labelled
@@ -59,7 +60,7 @@ def _series(sheet: Sheet, place: str, row: list[Any], heading: str, year_row: Se
 
 
 def read(header: grid.Header, table: TableSource) -> Records | None:
-    """The stocks of a sheet whose header is a row of years, or None if no row is headed as a catch."""
+    """The stocks of a sheet whose header is a row of years, or None if it proves to be no such sheet."""
     year_row, span = header.headings, _year_columns(header.headings)
     rows = list(header.rows_below())
     label_columns = headers.label_columns(year_row[: span.start])
@@ -67,7 +68,12 @@ def read(header: grid.Header, table: TableSource) -> Records | None:
     with_catch = [column for column, headings in texts.items() if roles.catch_candidates(headings, table)]
     heading_column = label_columns.get("variable", with_catch[0] if with_catch else None)
     if heading_column is None:
-        return None
+        if not any(headers.has_usual_name(cell, "year") for cell in year_row[: span.start]):
+            return None
+        raise InputError(
+            "the years run across the columns, but no row is headed as the catch among "
+            f"{headers.quote_all(texts[span.start - 1])}; name one with --catch"
+        )
     unlabelled = [column for column in range(heading_column) if column not in label_columns.values()]
     if unlabelled and not {"stock", "species"} & label_columns.keys():
         label_columns["stock"] = unlabelled[0]

@@ -74,9 +74,9 @@ class _LongTable:
 
     def _column_about(self, column: int, words: Sequence[str]) -> int | None:
         """The column that gives a series' units or description, with a heading such as "StockSizeUnits"."""
-        role = "total biomass" if column in self.spare_biomass else "catch" if column in self.roles.catch else "biomass"
+        role = "catch" if column in self.roles.catch else "biomass"
         own_name = headers.compact(headers.parse_heading(self.headings[column]).name)
-        # Where stock size and total biomass both have columns, the first one's units are not the second's.
+        # ICES gives the total biomass other units than the stock size.
         names = _SERIES_NAMES["total biomass" if own_name == _TOTAL_BIOMASS else role]
         for name, word in itertools.product((own_name, *names), words):
             for heading in (name + word, word + name, f"{word}of{name}"):
@@ -141,7 +141,8 @@ class _LongTable:
         return series._replace(stated_unit=self._stated_unit(rows, column), description=", ".join(descriptions[:1]))
 
     def _labels_of(self, row: Sequence[object], wanted: Sequence[str]) -> dict[str, str]:
-        return {label: cells.label(cell_at(row, self.labels[label])) for label in wanted if label in self.labels}
+        written = {label: cells.clean(cell_at(row, self.labels[label])) for label in wanted if label in self.labels}
+        return {label: cells.label(cell) for label, cell in written.items()}
 
     def _record(self, name: str, rows: list[Row]) -> Record:
         labels = self._labels_of(rows[0][1], ASSESSMENT_LABELS)
@@ -156,7 +157,7 @@ class _LongTable:
                 record = record._replace(biomass=[size._replace(description="".join(relative)) for size in spare])
         except InputError as error:
             return Record(labels, fault=str(error))
-        if self.is_ram and record.biomass:
+        if self.is_ram and not (record.indices and all(size.is_blank for size in record.biomass)):
             return ram.choose_columns(record, self.ram_units.get(name, {}), self.table.catch_factor is not None)
         return spict.with_decimal_years(record) if self.compact[self.year] == "time" else record
 
@@ -164,15 +165,22 @@ class _LongTable:
         faults = (grid.width_fault(place, row, len(self.headings), self.counts_blanks) for place, row in rows)
         return next(filter(None, faults), None)
 
-    def _assessments(self, rows: list[Row]) -> list[list[Row]]:
+    def _assessments(self, name: str, rows: list[Row]) -> list[Record]:
         """A stock's rows, split by assessment if any year comes twice. Otherwise they make one series."""
         years = [cells.parse_year(cells.clean(cell_at(row, self.year))) for _, row in rows]
         if len(set(years)) == len(years):
-            return [rows]
+            return [self._record(name, rows)]
         groups: dict[tuple[str, ...], list[Row]] = {}
         for place, row in rows:
             groups.setdefault(tuple(self._labels_of(row, ASSESSMENT_LABELS).values()), []).append((place, row))
-        return list(groups.values())
+        records = [self._record(name, group) for group in groups.values()]
+        # A row whose assessment is mistyped would pass for an assessment of its own, and be lost to the true one.
+        written = [record.labels.get("assessment year", "") for record in records]
+        undated = [at for at, text in enumerate(written) if cells.parse_year(text) is None]
+        if 0 < len(undated) < len(records):
+            place, _ = list(groups.values())[undated[0]][0]
+            return [Record({}, fault=f"{place}: the assessment year is {written[undated[0]]!r}; it must be a year")]
+        return records
 
     def _name(self, row: Sequence[object]) -> str:
         name = self.table.default_stock_name if self.stock is None else cell_at(row, self.stock)
@@ -194,10 +202,7 @@ class _LongTable:
         for place, row in self.body.rows:
             rows_by_stock.setdefault(self._name(row), []).append((place, row))
         unnamed = rows_by_stock.pop("", [])
-        by_stock = {
-            name: [self._record(name, assessment) for assessment in self._assessments(rows)]
-            for name, rows in rows_by_stock.items()
-        }
+        by_stock = {name: self._assessments(name, rows) for name, rows in rows_by_stock.items()}
         if unnamed:
             fault = f"{unnamed[0][0]}: the stock has no name; name it on every row"
             if len(by_stock) < 2 or len(unnamed) >= len(self.body.rows) / 2:  # The named stocks' own rows, surely.

@@ -88,7 +88,8 @@ def _find_stocks(header: grid.Header, above: LabelRows, catches: list[int], tabl
     headings = header.headings
     repeats = len({headers.parse_heading(headings[column]).name for column in catches}) < len(catches)
     # Above an ordinary table, a line such as "Stock: cod" is only a title.
-    if (names := above.get("stock") or above.get("species")) and (repeats or is_labelled_header(headings)):
+    is_labelled = is_labelled_header(headings) and len(above) > 1
+    if (names := above.get("stock") or above.get("species")) and (repeats or is_labelled):
         return _Stocks(names, headings, is_inferred=False)
     biomass = roles.biomass_candidates(headings, table)
     if repeats and len(biomass or indices.usual_columns(headings)) > 1 and (names := _names_above(header, catches)):

@@ -43,9 +43,12 @@ def score(row: list[Any]) -> int:
 
 def _time(place: str, written: Any) -> float:
     cell = cells.clean(written)
-    time = cells.parse_number(cell, ",") if "," in str(cell) else cells.parse_number(cell, ".")
+    whole_year = cells.parse_year(cell) if cells.is_number(cell) else None
+    time = whole_year or cells.parse_number(cell, "," if "," in str(cell) else ".")
     if time is None or not 0 <= time < 10_000:
-        raise InputError(f"{place}: the time is {str(written)[: headers.QUOTED_LENGTH]!r}; it must be such as 2019.5")
+        raise InputError(
+            f"{place}: the time is {str(written)[: headers.QUOTED_LENGTH]!r}; it must be a year such as 2019.5"
+        )
     return time
 
 
@@ -133,7 +136,8 @@ def _read_long(names: list[str], rows: Sequence[Row]) -> _Series:
     start, end, fleet, value = map(names.index, _LONG_HEADINGS)
     by_fleet: dict[str, list[Row]] = {}
     for place, row in rows:
-        by_fleet.setdefault(cells.as_text(grid.cell_at(row, fleet)), []).append((place, row))
+        name = re.sub(r"[.,]0+$", "", cells.label(grid.cell_at(row, fleet)))  # Fleet 1 may be written 1.0.
+        by_fleet.setdefault(name, []).append((place, row))
     if "" in by_fleet:
         raise InputError(f"{by_fleet[''][0][0]}: the fleet is blank; give 1 for a catch, or 2 or more for an index")
     notes = ["The table is read in SPiCT's layout: fleet 1 is the catch, and each other fleet a relative index."]
