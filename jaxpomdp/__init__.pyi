@@ -4,9 +4,9 @@ from .adaptive.learning import adapt as adapt
 from .adaptive.learning import replay as replay
 from .adaptive.passive import PassivePolicies as PassivePolicies
 from .adaptive.passive import solve_passive as solve_passive
-from .advice.advise import Advice as Advice
 from .advice.advise import advise as advise
 from .advice.fitting import fit as fit
+from .advice.result import Advice as Advice
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sweeps import Sweep as Sweep
 from .analysis.sweeps import sweep as sweep
@@ -18,8 +18,10 @@ from .builders.mixing import mix as mix
 from .builders.shocks import gauss_hermite as gauss_hermite
 from .ecology.growth import Allen as Allen
 from .ecology.growth import BevertonHolt as BevertonHolt
+from .ecology.growth import Fox as Fox
 from .ecology.growth import Logistic as Logistic
 from .ecology.growth import Myers as Myers
+from .ecology.growth import PellaTomlinson as PellaTomlinson
 from .ecology.growth import Ricker as Ricker
 from .ecology.harvest import harvest_mdp as harvest_mdp
 from .ecology.harvest import harvest_pomdp as harvest_pomdp

@@ -39,10 +39,12 @@ def simulators(r):
 
 def nuts(r):
     series = Series.from_records(np.arange(6), np.linspace(1, 0.5, 6), np.full(6, 0.1))
-    priors = settings.Settings().all_priors()[0]
+    priors = settings.Settings().survey_priors(1.0).free
     likelihood = CurveLikelihood.of(series, jp.BevertonHolt, "lognormal", "harvest-first", 0.1)
     return tuple(
-        sampler.sample(likelihood, priors, r * optimise.prior_points(priors)[1], 0, sampler.Effort(0.8, 1), 2, 20, 10)
+        sampler.sample(
+            likelihood, priors, r * optimise.prior_points(priors).starts, 0, sampler.Effort(0.8, 1), 2, 20, 10
+        )
     )
 
 

@@ -6,107 +6,28 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxpomdp.advice import evidence
 from jaxpomdp.advice.assessment import Assessment, FittedStock, assess, check_discount, fit_stock
 from jaxpomdp.advice.cautions import cautions
 from jaxpomdp.advice.comparison import compare_models
-from jaxpomdp.advice.fitting import read_series
+from jaxpomdp.advice.index_advice import advise_from_indices
+from jaxpomdp.advice.result import Advice
+from jaxpomdp.advice.stock_series import check_names, read_series
 from jaxpomdp.advice.warming import warm_up
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.formats.tables import records
 from jaxpomdp.inference.fit import Fit
 from jaxpomdp.inference.priors import GivenPriors
 from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import GrowthModel, Settings
+from jaxpomdp.inference.settings import GrowthModel, Settings, Timing
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.threads import cores, in_threads
 
 _REPLICATES = 2000  # The standard error of a simulated risk is then at most 1.1 percentage points.
 _GROWTH_TABLE_ROWS = 100
 _GROWTH_TABLE_TOP = 1.2  # For a stock with no grid: a little beyond its largest biomass.
-_SHORT_TABLES = ("policies", "posterior", "sensitivity", "tuned_rules", "models", "comparison")
 _SIMULATED = "No file was given, so this advice is for a simulated stock that comes with jaxpomdp."
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Advice:
-    """A quota and its evidence. Amounts are in the data's units, and values are discounted sums of catch.
-
-    If the model predicts no surplus at any size, `status` is "no surplus", and the quota and the
-    figures that rest on it are None.
-
-    Attributes:
-        stock: The stock's name.
-        year: The year of the quota.
-        quota: What the POMDP's policy takes in that year.
-        estimate: The mean of the stock in that year.
-        interval: Its 90% interval.
-        lower: The policy earns at least this, in the fitted model.
-        upper: No policy earns more than this.
-        status: Why the solver stopped.
-        msy: The maximum sustainable yield of the mean growth curve.
-        capacity: That curve's carrying capacity.
-        better_survey: Bounds on what halving the survey's error is worth.
-        observed_range: The least and the greatest escapement in the data.
-        outside_range: Whether the advice takes the stock beyond that.
-        warnings: Reasons for caution, in plain words.
-        notes: How the table was read.
-        options: The growth model, survey error, discount, seed and grid that were used.
-        fit: The posterior.
-        tables: DataFrames by name: policies, posterior, history, growth, next_survey, hindcast,
-            projections, sensitivity and tuned_rules; with `compare`, models and comparison.
-    """
-
-    stock: str
-    year: int
-    quota: float | None = None
-    estimate: float | None = None
-    interval: tuple[float, float] | None = None
-    lower: float | None = None
-    upper: float | None = None
-    status: str
-    msy: float | None = None
-    capacity: float | None = None
-    better_survey: tuple[float, float] | None = None
-    observed_range: tuple[float, float]
-    outside_range: bool = False
-    warnings: list[str]
-    notes: list[str] = dataclasses.field(default_factory=list)
-    options: dict[str, Any]
-    fit: Fit = dataclasses.field(repr=False)
-    tables: dict[str, pd.DataFrame] = dataclasses.field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The advice as plain values that JSON can hold.
-
-        Returns:
-            Every attribute but `fit` and `tables`; and, each as a list of rows, whichever it has of the tables
-                policies, posterior, sensitivity, tuned_rules, models and comparison.
-        """
-        figures = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.repr}
-        return figures | {name: records(self.tables[name]) for name in _SHORT_TABLES if name in self.tables}
-
-
-class QuotaFigures(NamedTuple):
-    """The fields of `Advice` that are None together, or not at all."""
-
-    quota: float
-    estimate: float
-    interval: tuple[float, float]
-    lower: float
-    upper: float
-    msy: float
-    capacity: float
-    better_survey: tuple[float, float]
-
-
-def quota_figures(advice: Advice) -> QuotaFigures:
-    """The figures of advice that is known to have a quota, with types that exclude None."""
-    assert advice.quota is not None
-    return QuotaFigures(*(getattr(advice, name) for name in QuotaFigures._fields))
 
 
 class _Stock(NamedTuple):
@@ -115,7 +36,7 @@ class _Stock(NamedTuple):
     notes: list[str]  # On how it was read.
 
 
-def _read_one_stock(data: Source | None, stock: str | None, sigma_m: float) -> _Stock:
+def _read_one_stock(data: Source | None, stock: str | None, settings: Settings) -> _Stock:
     with importlib.resources.as_file(importlib.resources.files("jaxpomdp") / "simulated-stock.csv") as bundled:
         stocks = read_series(bundled if data is None else data, stock)
     name = next(iter(stocks))
@@ -123,7 +44,9 @@ def _read_one_stock(data: Source | None, stock: str | None, sigma_m: float) -> _
         raise InputError(f"the table has {len(stocks)} stocks; choose one with --stock, such as {name!r}")
     series, notes = stocks[name]
     assert not isinstance(series, str)  # `read_series` raises for a bad stock that is alone.
-    if not np.isnan(series.cv).all():
+    check_names(stocks, settings)
+    sigma_m = settings.sigma_m
+    if not np.isnan(series.cv).all() and not series.indices:
         notes.append(
             f"Past surveys have the errors of the cv column; future ones, and any without a cv, have {sigma_m:g}."
         )
@@ -215,6 +138,7 @@ def advise(
     sigma_m: float = 0.1,
     discount: float = 0.95,
     priors: GivenPriors | None = None,
+    timing: Timing | None = None,
     compare: bool = False,
     seed: int = 0,
     progress: Callable[[str], object] | None = None,
@@ -223,6 +147,9 @@ def advise(
 
     If the last row's catch is blank, the quota is for that year; otherwise it is for the next,
     from the predicted stock. `write_report` turns the result into a page and CSV files.
+
+    A stock with a relative index gets the ICES hockey stick's quota instead, with an assessment's diagnostics. No POMDP
+    is solved for it, so `discount` has no effect.
 
     The POMDP's policy is compared with three harvest control rules. "CE", constant escapement, leaves the
     escapement that is best after discounting. "MSY" takes the harvest rate of the classical maximum sustainable
@@ -236,7 +163,9 @@ def advise(
         sigma_m: The survey's lognormal error; 0.1 is about 10%.
         discount: The weight of next year's catch, above 0 and below 1.
         priors: Replacements for the default priors, as for `fit`.
-        compare: Also fit the other built-in models, and evaluate each one's policy under all of them.
+        timing: When in the year the indices are observed, as for `fit`.
+        compare: Also fit rival growth models, and evaluate each one's policy under all of them. With an index, give
+            the quota under each curve.
         seed: The seed of the sampler and the projections.
         progress: Called with a few words as each stage begins.
 
@@ -257,10 +186,12 @@ def advise(
         >>> advice.tables["policies"]["policy"].tolist()
         ['POMDP', 'CE', 'MSY', 'TAC']
     """
-    settings = Settings(growth, sigma_m, priors=priors, seed=seed)
+    settings = Settings(growth, sigma_m, priors=priors, seed=seed, timing=timing)
     check_discount(discount)
     begin_stage = progress or (lambda _: None)
-    name, series, notes = _read_one_stock(data, stock, sigma_m)
+    name, series, notes = _read_one_stock(data, stock, settings)
+    if series.indices:
+        return advise_from_indices(name, series, notes, settings, compare, begin_stage)
 
     begin_stage("Fitting the growth model")
     fitted = _fit_while_compiling_solver(series, settings, discount)

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxpomdp.advice.assessment import PROJECTION_YEARS, Assessment, FittedStock
-from jaxpomdp.inference.posterior import MAX_R_HAT, MIN_ESS
+from jaxpomdp.inference.convergence import MAX_R_HAT, MIN_ESS
+from jaxpomdp.inference.stock_fit import StockFit
 from jaxpomdp.problems.operators import PostDecision
 
-_FEW_TRANSITIONS = 15
+FEW_TRANSITIONS = 15
 _HEAVY_HARVEST_RATE = 0.7
 _NEGLIGIBLE_CATCH = 0.002  # Of the largest biomass. Catches in a unit a thousand times too large fall below it.
 _PRIOR_TAIL = 0.025
@@ -29,6 +30,7 @@ _PARAMETER_NAMES = {
     "r": "growth rate r",
     "K": "parameter K",
     "C": "tipping point C",
+    "depletion": "starting depletion",
     "sigma_g": "process noise sigma_g",
 }
 
@@ -41,7 +43,8 @@ def amount(value: float, digits: int = 3) -> str:
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
 
-def _list_years(years: np.ndarray) -> str:
+def list_years(years: np.ndarray) -> str:
+    """A few years in full, or many by their count and range."""
     if years.size <= _MAX_YEARS_LISTED:
         return ", ".join(map(str, years))
     return f"{years.size} years from {years[0]} to {years[-1]}"
@@ -50,11 +53,11 @@ def _list_years(years: np.ndarray) -> str:
 def _about_data(fitted: FittedStock) -> Iterator[str]:
     series = fitted.series
     transitions = fitted.posterior.likelihood.transitions
-    if transitions < _FEW_TRANSITIONS:
+    if transitions < FEW_TRANSITIONS:
         yield f"There are few years of data: the fit rests on {transitions} year-to-year changes, so the priors matter."
     if series.emptied.any():
         yield (
-            f"The catch is at least the biomass in {_list_years(series.year[series.emptied])}. The model cannot follow "
+            f"The catch is at least the biomass in {list_years(series.year[series.emptied])}. The model cannot follow "
             "that, so the fit skips the step to the next year. Check that both are in the same units."
         )
     if series.emptied[-1]:
@@ -62,14 +65,14 @@ def _about_data(fitted: FittedStock) -> Iterator[str]:
     heavily_fished = ~series.emptied & (series.catch > _HEAVY_HARVEST_RATE * series.biomass)
     if heavily_fished.any():
         yield (
-            f"The catch approaches the biomass (over 70% of it) in {_list_years(series.year[heavily_fished])}. "
+            f"The catch approaches the biomass (over 70% of it) in {list_years(series.year[heavily_fished])}. "
             "If biomass counts only spawners, the model overstates how fast a small stock grows back, "
             "and the advice is too bold."
         )
     if np.nan_to_num(series.catch).max() < _NEGLIGIBLE_CATCH:
         yield "Catches never reach 0.2% of the largest biomass. Check that both are in the same units."
     if (series.biomass == 0).any():
-        yield f"The biomass is zero in {_list_years(series.year[series.biomass == 0])}, which the fit cannot use."
+        yield f"The biomass is zero in {list_years(series.year[series.biomass == 0])}, which the fit cannot use."
 
 
 def _about_fit(fitted: FittedStock) -> Iterator[str]:
@@ -83,10 +86,16 @@ def _about_fit(fitted: FittedStock) -> Iterator[str]:
             f"{MAX_R_HAT}), there are {min(diagnostics.ess.values()):.0f} effective draws (at least {MIN_ESS} are "
             f"needed) and {diagnostics.divergences} divergences. Do not rely on this advice."
         )
-    for name, rank in posterior.prior_rank.items():
+    yield from pressed_priors(posterior)
+
+
+def pressed_priors(posterior: StockFit) -> Iterator[str]:
+    """A warning for each parameter whose posterior median lies in a tail of its prior."""
+    for name, prior_draws in posterior.prior_draws.items():
+        rank = (prior_draws < np.median(posterior.draws[name])).mean()
         too_high = rank > 1 - _PRIOR_TAIL
-        # Low process noise is no cause for alarm: the survey's error hides any noise much smaller than itself.
-        too_low = rank < _PRIOR_TAIL and name != "sigma_g"
+        # Low noise is no cause for alarm: the other errors hide any that is much smaller than themselves.
+        too_low = rank < _PRIOR_TAIL and not name.startswith(("sigma_g", "tau"))
         if too_high or too_low:
             yield (
                 f"The posterior of the {_PARAMETER_NAMES.get(name, name)} presses on the "

@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxpomdp.advice.assessment import PROJECTION_YEARS, Assessment, FittedStock, assess, fit_stock
 from jaxpomdp.advice.grid import shared_grid
-from jaxpomdp.ecology.growth import CURVES
 from jaxpomdp.errors import InputError
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import Settings
@@ -17,6 +16,8 @@ from jaxpomdp.simulation.forecasts import forecast
 from jaxpomdp.simulation.policies import Policy
 from jaxpomdp.simulation.rollouts import simulate
 
+# Fox and Pella-Tomlinson are left out: they differ little from the logistic curve, and each model costs a compilation.
+_RIVALS = ("beverton-holt", "logistic", "ricker", "allen", "myers", "gp")
 _REPLICATES = 1000  # The standard error of a simulated risk is then at most 1.6 percentage points.
 _RISK_MARGIN = 0.03  # A smaller difference in risk could be sampling error.
 _NEGLIGIBLE_WEIGHT = 0.005  # Simulations run until discounting has cut a year's weight to this.
@@ -44,7 +45,7 @@ def _fit_each_model(series: Series, chosen: FittedStock, discount: float) -> dic
                 return str(error)
         return fitted if fitted.reference.has_surplus else "it predicts no surplus at any stock size"
 
-    names = list(dict.fromkeys([settings.name, *CURVES, "gp"]))
+    names = list(dict.fromkeys([settings.name, *_RIVALS]))
     return dict(zip(names, in_threads(fit_or_reason, names), strict=True))
 
 

@@ -213,7 +213,7 @@ def sensitivity_table(assessment: Assessment) -> pd.DataFrame:
 
     # Each factor is reported as the amount that it multiplies: the MSY, the capacity and the process noise.
     scale = assessment.scale
-    sigma_g = assessment.posterior.sigma_g * (scale if assessment.posterior.additive else 1)
+    sigma_g = assessment.posterior.sigma_g * (scale if assessment.posterior.settings.is_additive else 1)
     units = np.array([assessment.reference.msy * scale, assessment.reference.capacity * scale, sigma_g, 1, 1])
     table = table.assign(at=table["at"] * units, derivative=table["derivative"] * scale / units)
     return table.fillna({"elasticity": 0.0})[["parameter", "at", "derivative", "elasticity"]]

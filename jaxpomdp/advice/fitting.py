@@ -1,52 +1,19 @@
 """`fit`: posteriors for the stocks of a table."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
-
-import pandas as pd
+from collections.abc import Callable
 
 from jaxpomdp.advice.cautions import PROCESS_ONLY
+from jaxpomdp.advice.stock_series import check_names, distinct_notes, read_series
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.stocks.reader import Source, read_each_stock
-from jaxpomdp.inference.estimate import fit_series
+from jaxpomdp.formats.stocks.reader import Source
+from jaxpomdp.inference.adequacy import scale_check
 from jaxpomdp.inference.fit import Fit
-from jaxpomdp.inference.posterior import Posterior
+from jaxpomdp.inference.index_fit import IndexPosterior
 from jaxpomdp.inference.priors import GivenPriors
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import DEFAULT_SIGMA_M, GrowthModel, Settings
+from jaxpomdp.inference.settings import DEFAULT_SIGMA_M, GrowthModel, Settings, Timing
+from jaxpomdp.inference.stock_fit import StockFit, fit_any
 from jaxpomdp.numerics.threads import in_threads
-
-
-class StockSeries(NamedTuple):
-    """One stock of a table."""
-
-    series: Series | str  # A string says what is wrong with the stock's rows.
-    notes: list[str]  # On how they were read.
-
-
-def _as_series(rows: pd.DataFrame) -> Series:
-    """From the reader's columns: year, biomass, catch and, if the table has one, cv."""
-    return Series.from_records(*(rows[column].to_numpy() for column in rows))
-
-
-def read_series(data: Source, stock: str | None = None) -> dict[str, StockSeries]:
-    """Each stock by name, or only the named one. Alone, a bad one raises an error."""
-    records = read_each_stock(data, stock)
-    stocks = {}
-    for name, record in records.items():
-        if not isinstance(record.rows, str):
-            stocks[name] = StockSeries(_as_series(record.rows), record.notes)
-        elif len(records) == 1:
-            raise InputError(record.rows)
-        else:
-            stocks[name] = StockSeries(record.rows, record.notes)
-    return stocks
-
-
-def distinct_notes(stocks: Mapping[str, StockSeries]) -> list[str]:
-    """Every note on how a table was read, once each, in order."""
-    return list(dict.fromkeys(note for stock in stocks.values() for note in stock.notes))
 
 
 def fit(
@@ -58,6 +25,7 @@ def fit(
     noise: str = "lognormal",
     order: str = "harvest-first",
     priors: GivenPriors | None = None,
+    timing: Timing | None = None,
     method: str = "nuts",
     chains: int = 4,
     warmup: int = 400,
@@ -67,27 +35,36 @@ def fit(
 ) -> Fit:
     """Sample the posterior of a growth model for every stock of a table, or find its best single fit.
 
-    All stocks share one compiled sampler and the same seed, so none depends on the others.
-    Chains that fail are run again, twice at most, with smaller steps and thinning.
+    A stock may have a survey of absolute biomass, relative indices, or both. With an index, the fit also estimates
+    the starting `depletion`, and each index's catchability `q` and extra error `tau`; it warns if the data do not
+    inform the stock's scale.
+
+    All stocks share their compiled programs and the same seed, so none depends on the others.
+    Chains that fail are run again, twice at most, with more effort.
 
     While it runs, BLAS is held to one thread for the whole process, so linear algebra in your other
     threads is affected too. The earlier limit is restored afterwards.
 
     Args:
         data: Anything that `read_stocks` takes. A `cv` column gives each survey its own error.
-        growth: "beverton-holt", "logistic", "ricker", "allen", "myers", "gp", "gp-bold" or "gp-curve";
-            a `GaussianProcess`; or a function that takes parameters by name and returns a growth
-            function, with `priors` for them.
+        growth: "beverton-holt", "logistic", "fox", "pella-tomlinson", "ricker", "allen", "myers", "gp", "gp-bold" or
+            "gp-curve"; a `GaussianProcess`; or a function that takes parameters by name and returns a growth
+            function, with `priors` for them. With an index, the curve must have a carrying capacity `K`.
         stock: Fit only this stock.
         sigma_m: The error of any survey without a `cv`, on the scale of `noise`; by default 0.1. With 0 those
             surveys are exact. A Gaussian process always has process error only.
         noise: Of growth and survey: "lognormal" (mean one), "lognormal-median" (median one), or
             "normal" (additive, with `sigma_m` a share of the largest biomass). A Gaussian process's is additive.
         order: "harvest-first" or "growth-first", as in `harvest_mdp`.
-        priors: numpyro distributions that replace the defaults, by name ("r", "K", "sigma_g").
-            A number fixes a parameter. They are in units of the stock's largest biomass.
-        method: "nuts" samples. "map" gives the posterior's mode, and "mle" the maximum of the
-            likelihood within the priors' supports; each as one draw, with no sd, R-hat or `ess`.
+        priors: Replacements for the defaults, by name ("r", "K", "sigma_g", "depletion", "tau", "q_NAME"). Each is
+            a numpyro distribution, a number that fixes its parameter, or text such as "lognormal(300, 0.5)". They
+            are in the data's units, except that a stock with no index takes all but text in units of its largest
+            biomass.
+        timing: The share of the year gone when an index is observed, from 0 to 1: one for all, or a dictionary by
+            the indices' names. It replaces the table's `timing` columns. The default is 0, the start of the year.
+        method: "nuts" samples: by the No-U-Turn Sampler or, with an index, by Metropolis-Hastings. "map" gives the
+            posterior's mode, and "mle" the maximum of the likelihood within the priors' supports; each as one draw,
+            with no sd, R-hat or `ess`.
         chains: The number of chains.
         warmup: The iterations of each chain that adapt the sampler, and are discarded.
         draws: The draws that are kept from each chain.
@@ -124,19 +101,21 @@ def fit(
         draws=draws,
         seed=seed,
         method=method,
+        timing=timing,
     )
     if settings.is_gp and sigma_m:
         warnings.warn(f"sigma_m is not used. {PROCESS_ONLY}", stacklevel=2)
     stocks = read_series(data, stock)
+    check_names(stocks, settings)
     for note in distinct_notes(stocks):
         warnings.warn(note, stacklevel=2)
 
-    def posterior_or_reason(name: str) -> Posterior | str:
+    def posterior_or_reason(name: str) -> StockFit | str:
         series = stocks[name].series
         if isinstance(series, str):
             return series
         try:
-            return fit_series(series, settings)
+            return fit_any(series, settings)
         except InputError as error:
             return str(error)
 
@@ -145,7 +124,10 @@ def fit(
         results[name] = result
         if progress is not None:
             progress(len(results), len(stocks))
-    fitted = Fit(results)
+    for name, result in results.items():
+        if isinstance(result, IndexPosterior) and (check := scale_check(result)).result == "fail":
+            warnings.warn(f"{name}: {check.finding}", stacklevel=2)
+    fitted = Fit(results, {name: stock.notes for name, stock in stocks.items()})
     if len(results) == 1:
         fitted._single_posterior()  # Raises if there is none.
     return fitted

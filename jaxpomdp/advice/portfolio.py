@@ -12,14 +12,14 @@ import pandas as pd
 import jaxpomdp
 from jaxpomdp.advice.assessment import Assessment, assess, check_discount, fit_stock
 from jaxpomdp.advice.cautions import cautions
-from jaxpomdp.advice.fitting import StockSeries, distinct_notes, read_series
+from jaxpomdp.advice.index_advice import advise_from_indices
+from jaxpomdp.advice.stock_series import StockSeries, check_names, distinct_notes, read_series
 from jaxpomdp.ecology.rules import ConstantFraction
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.saved import journal
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.inference.estimate import TooShortError
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import Settings
+from jaxpomdp.inference.series import Series, TooShortError
+from jaxpomdp.inference.settings import Settings, Timing
 from jaxpomdp.numerics import processes, threads
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import MDP
@@ -42,7 +42,7 @@ Record = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Portfolio:
-    """The results for every stock. `rebuilt` and `values` average over the stocks that have advice."""
+    """The results for every stock. `rebuilt` and `values` average over the stocks that have a POMDP's advice."""
 
     summary: pd.DataFrame  # A row for each stock and survey error.
     rebuilt: pd.DataFrame  # The share of stocks rebuilt, by survey error, policy and years ahead.
@@ -84,8 +84,20 @@ def _policies(assessment: Assessment) -> dict[str, Policy]:
     }
 
 
+def _index_record(series: Series, settings: Settings) -> Record:
+    """The hockey stick's quota, without the retrospective refits. There is no policy to value or project."""
+    advice = advise_from_indices("", series, [], settings, peels=0)
+    return {
+        "status": "ok" if advice.fit.converged else "unconverged",
+        "solver": advice.status,
+        **{name: getattr(advice, name) for name in ("year", "quota", "estimate", "capacity", "msy", "warnings")},
+    }
+
+
 def _compute_record(series: Series, settings: Settings, discount: float) -> Record:
     """Fit, solve and project one stock."""
+    if series.indices:
+        return _index_record(series, settings)
     fitted = fit_stock(series, settings, discount)
     reference = fitted.reference
     if not reference.has_surplus:
@@ -139,7 +151,7 @@ def _plan_jobs(
     jobs = []
     for name, stock in stocks.items():
         series = stock.series
-        data = series if isinstance(series, str) else [column.tolist() for column in dataclasses.astuple(series)]
+        data = series if isinstance(series, str) else series.as_lists()
         for settings in all_settings:
             inputs = [data, options, settings.sigma_m, jaxpomdp.__version__, working_dtype().name]
             jobs.append(_Job(name, stock, settings, journal.entry_path(folder, name, inputs)))
@@ -186,7 +198,7 @@ def _tables(records: list[Record]) -> _Tables:
     shares_rebuilt = []
     relative_values = []
     for record in records:
-        if "rebuilt" not in record:  # The stock has no advice.
+        if "rebuilt" not in record:  # The stock has no advice, or has it from a rule.
             continue
         for policy in POLICIES:
             for years_ahead, share in enumerate(record["rebuilt"][policy]):
@@ -208,12 +220,17 @@ def run_portfolio(
     discount: float,
     seed: int,
     progress: Callable[[int, int], object],
+    priors: Mapping[str, str] | None = None,
+    timing: Timing | None = None,
 ) -> Portfolio:
     """Fit, solve and project each stock at each survey error, filing every result in `folder` as it is finished."""
     check_discount(discount)
-    all_settings = [Settings(growth, survey_error, seed=seed) for survey_error in sigma_m]
-    options = {"growth": growth, "discount": discount, "seed": seed}
+    all_settings = [Settings(growth, survey_error, priors=priors, seed=seed, timing=timing) for survey_error in sigma_m]
+    options: dict[str, Any] = {"growth": growth, "discount": discount, "seed": seed}
+    # Results are filed under the options, so one that is not given must not appear among them.
+    options |= {name: value for name, value in (("priors", priors), ("timing", timing)) if value is not None}
     stocks = read_series(data)
+    check_names(stocks, all_settings[0])
     jobs = _plan_jobs(stocks, all_settings, options, folder)
     unused_files = set(folder.glob("*.json")) - {job.path for job in jobs}
     records = _run_jobs(jobs, discount, progress)

@@ -10,7 +10,7 @@ from jaxpomdp.cli import options, reading, terminal
 from jaxpomdp.formats.files import check_writable, safe_name
 
 if TYPE_CHECKING:
-    from jaxpomdp.advice.advise import Advice
+    from jaxpomdp.advice.result import Advice
 
 
 _STAGES = 4  # Fitting, solving, weighing the evidence and writing the report. Comparing models adds one.
@@ -19,13 +19,17 @@ _STAGES = 4  # Fitting, solving, weighing the evidence and writing the report. C
 def _show(advice: "Advice") -> None:
     """Print the advice for a person to read."""
     # These load JAX, which `--help` must not wait for.
-    from jaxpomdp.advice.advise import quota_figures
     from jaxpomdp.advice.cautions import amount
-    from jaxpomdp.reporting import wording
+    from jaxpomdp.advice.result import HOCKEY_STICK, quota_figures
+    from jaxpomdp.reporting import assessment_wording, wording
 
     terminal.say(advice.stock, "bold")
     if advice.quota is None:
         terminal.say(f"No quota for {advice.year}", "bold red")
+    elif advice.status == HOCKEY_STICK:
+        terminal.say(f"Quota for {advice.year}: {amount(advice.quota)}, by the {HOCKEY_STICK}", "bold green")
+        terminal.say(f"Stock in {advice.year}: {wording.estimate(advice)}")
+        terminal.show_table(*assessment_wording.reference_points(advice.tables))
     else:
         figures = quota_figures(advice)
         terminal.say(f"Quota for {advice.year}: {amount(figures.quota)}", "bold green")
@@ -38,6 +42,8 @@ def _show(advice: "Advice") -> None:
         terminal.show_table(*wording.models(advice))
         terminal.say("Regret / collapse risk of each row's policy, if the column's model is true:")
         terminal.show_table(*wording.comparison(advice))
+    if "curves" in advice.tables:
+        terminal.show_table(*assessment_wording.curves(advice.tables))
     for note in advice.notes:
         terminal.say(note)
     for warning in advice.warnings:
@@ -51,6 +57,8 @@ def advise(
     growth: options.Growth = "beverton-holt",
     sigma_m: options.SigmaM = 0.1,
     discount: options.Discount = 0.95,
+    prior: options.Priors = None,
+    timing: options.Timing = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The report's folder; by default advice/STOCK.")
     ] = None,
@@ -68,6 +76,8 @@ def advise(
             growth=growth,
             sigma_m=sigma_m,
             discount=discount,
+            priors=options.parse_priors(prior),
+            timing=options.parse_timing(timing),
             compare=compare,
             seed=seed,
             progress=begin_stage,

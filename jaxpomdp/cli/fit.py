@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from warnings import catch_warnings
 
 import typer
 
@@ -12,22 +13,35 @@ from jaxpomdp.formats.files import check_writable
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxpomdp.advice.assessed_stock import AssessedStock
+
 
 def _show_fits(fits: "pd.DataFrame") -> None:
     """A line for each stock, with its posterior medians and its worst R-hat; then why any fit failed."""
     from jaxpomdp.advice.cautions import amount
 
-    parameters = fits["parameter"].dropna().unique()
+    # Each stock names its own indices, so their parameters would make a column each.
+    parameters = [name for name in fits["parameter"].dropna().unique() if not name.startswith(("q_", "tau_"))]
     lines = []
     for stock, rows in fits.groupby("stock", sort=False):
+        medians = dict(zip(rows["parameter"], rows["median"], strict=True))
         line = [str(stock), rows["status"].iloc[0]]
         if rows["median"].notna().all():
-            line += [amount(median) for median in rows["median"]]
+            line += [amount(medians[name]) if name in medians else "" for name in parameters]
             line.append(f"{rows['r_hat'].max():.3f}")
         lines.append(line)
     terminal.show_table(["Stock", "Status", *(f"Median {name}" for name in parameters), "R-hat"], lines)
     for failure in fits[fits["status"] == "failed"].itertuples():
         terminal.say(f"{failure.stock}: {failure.reason}", "yellow")
+
+
+def _show_assessment(stock: "AssessedStock") -> None:
+    from jaxpomdp.reporting import assessment_wording
+
+    terminal.say(assessment_wording.status(stock), "bold")
+    terminal.show_table(*assessment_wording.reference_points(stock.tables))
+    for warning in stock.warnings:
+        terminal.say(f"Warning: {warning}", "yellow")
 
 
 @reading.reads_stocks
@@ -36,27 +50,70 @@ def fit(
     stock: Annotated[str | None, typer.Option(metavar="NAME", help="Fit only this stock.")] = None,
     growth: options.Growth = "beverton-holt",
     sigma_m: options.SigmaM = 0.1,
+    prior: options.Priors = None,
+    timing: options.Timing = None,
+    order: Annotated[
+        str, typer.Option(metavar="NAME", help="harvest-first, or growth-first as in JABBA.")
+    ] = "harvest-first",
+    noise: Annotated[
+        str, typer.Option(metavar="NAME", help="lognormal (mean one), lognormal-median as in JABBA, or normal.")
+    ] = "lognormal",
+    peels: Annotated[int, typer.Option(min=0, help="Retrospective refits, for the report of one stock.")] = 5,
     out: options.Out = Path("fits"),
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
-    """Fit a growth model to every stock of a table."""
+    """Fit a growth model to every stock of a table. For one stock, also write its assessment as a report."""
     check_writable(out)
     jp.configure()
+    from jaxpomdp.advice.assessed_stock import AssessedStock
     from jaxpomdp.advice.cautions import PROCESS_ONLY
     from jaxpomdp.formats.tables import records, write_csv
 
     is_gaussian_process = growth.startswith("gp")  # These are fitted without survey error.
-    survey_error = None if is_gaussian_process else sigma_m
     cautions = [PROCESS_ONLY] if is_gaussian_process else []
     with terminal.warnings_shown() as warnings, terminal.counter("Fitting") as progress:
-        fits = jp.fit(file, growth, stock=stock, sigma_m=survey_error, seed=seed, progress=progress).to_frame()
+        fitted = jp.fit(
+            file,
+            growth,
+            stock=stock,
+            sigma_m=None if is_gaussian_process else sigma_m,
+            priors=options.parse_priors(prior),
+            timing=options.parse_timing(timing),
+            order=order,
+            noise=noise,
+            seed=seed,
+            progress=progress,
+        )
+    fits = fitted.to_frame()
     path = write_csv(out / "fits.csv", fits)
+    result = {"fits": records(fits), "warnings": warnings + cautions, "table": str(path)}
+
+    assessed = None
+    if len(fitted.stocks) == 1:
+        from jaxpomdp.reporting.report import write_assessment
+
+        with terminal.stages(2) as begin_stage:
+            begin_stage("Checking the fit")
+            assessed = AssessedStock.of_fit(fitted, peels)
+            begin_stage("Writing the report")
+            result["report"] = str(write_assessment(assessed, out))
+        result |= {name: records(assessed.tables[name]) for name in ("reference_points", "diagnostics")}
+        result["warnings"] = warnings + cautions + assessed.warnings
+    elif (fits["status"] != "failed").any():
+        with catch_warnings(action="ignore"):  # The table of fits already tells which failed or did not converge.
+            reference_points = fitted.reference_points()
+        write_csv(out / "reference_points.csv", reference_points)
+        result["reference_points"] = records(reference_points)
 
     if json:
-        terminal.show_json({"fits": records(fits), "warnings": warnings + cautions, "table": str(path)})
+        terminal.show_json(result)
         return
     _show_fits(fits)
+    if assessed is not None:
+        _show_assessment(assessed)
     for caution in cautions:
         terminal.say(caution, "yellow")
     terminal.say(f"Summaries and diagnostics: {path}")
+    if assessed is not None:
+        terminal.say(f"Report: {result['report']}")

@@ -7,7 +7,7 @@ import typer
 
 from jaxpomdp.errors import InputError
 
-_CURVES = "beverton-holt, logistic, ricker, allen, myers"
+_CURVES = "beverton-holt, logistic, fox, pella-tomlinson, ricker, allen, myers"
 
 Curve = Annotated[str, typer.Option(metavar="NAME", help=f"One of {_CURVES}.")]
 Growth = Annotated[str, typer.Option(metavar="NAME", help=f"One of {_CURVES}, gp, gp-bold, gp-curve.")]
@@ -16,7 +16,56 @@ Discount = Annotated[float, typer.Option(help="The weight of next year's catch."
 Stock = Annotated[str | None, typer.Option(metavar="NAME", help="The stock, if the table has several.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 Seed = Annotated[int, typer.Option(help="The seed of the random numbers.")]
+Priors = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--prior",
+        metavar="NAME=PRIOR",
+        help="A prior in the data's units, such as 'K=lognormal(300,0.5)', 'depletion=uniform(0.8,1)' or m=2 to fix a "
+        "value. Repeat it for several.",
+    ),
+]
+Timing = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--timing",
+        metavar="[INDEX=]SHARE",
+        help="The share of the year gone when every index, or the named one, is observed; by default 0.",
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+
+
+def parse_assignments(assignments: list[str], example: str) -> dict[str, str]:
+    """The text that arguments such as NAME=VALUE give to each name."""
+    by_name: dict[str, str] = {}
+    for assignment in assignments:
+        name, equals, text = assignment.rpartition("=")
+        if not equals or name.strip() in by_name:
+            raise InputError(f"found {assignment!r}; give each parameter once, as in {example}")
+        by_name[name.strip()] = text
+    return by_name
+
+
+def parse_priors(assignments: list[str] | None) -> dict[str, str] | None:
+    """From the arguments of --prior."""
+    return parse_assignments(assignments, "--prior 'r=lognormal(0.3,0.5)'") if assignments else None
+
+
+def parse_timing(assignments: list[str] | None) -> float | dict[str, float] | None:
+    """From the arguments of --timing: one share for all indices, or one for each that is named."""
+
+    def share(text: str) -> float:
+        try:
+            return float(text)
+        except ValueError:
+            raise InputError(f"--timing has {text!r}; it takes a share of the year, such as 0.5") from None
+
+    if not assignments:
+        return None
+    if len(assignments) == 1 and "=" not in assignments[0]:
+        return share(assignments[0])
+    return {name: share(text) for name, text in parse_assignments(assignments, "--timing trawl=0.75").items()}
 
 
 def parse_number_list(name: str, text: str) -> list[float]:

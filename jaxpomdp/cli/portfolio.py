@@ -17,6 +17,8 @@ def portfolio(
     ] = "0.1",
     growth: options.Growth = "beverton-holt",
     discount: options.Discount = 0.95,
+    prior: options.Priors = None,
+    timing: options.Timing = None,
     out: options.Out = Path("portfolio"),
     seed: options.Seed = 0,
     json: options.Json = False,
@@ -26,14 +28,15 @@ def portfolio(
 ) -> None:
     """Fit, solve and project every stock of a table. The same command resumes a stopped run."""
     survey_errors = options.parse_number_list("--sigma-m", sigma_m)
+    priors, timings = options.parse_priors(prior), options.parse_timing(timing)
     check_writable(out)
     is_leader = cluster.start(coordinator, num_processes, process_id)
     from jaxpomdp.advice.portfolio import run_portfolio
     from jaxpomdp.formats.tables import records
-    from jaxpomdp.reporting.portfolio import relative_values, tally, write_portfolio
+    from jaxpomdp.reporting.portfolio import relative_values, rule_count, tally, write_portfolio
 
     with terminal.counter("Assessing") as progress:
-        result = run_portfolio(file, out / "finished", survey_errors, growth, discount, seed, progress)
+        result = run_portfolio(file, out / "finished", survey_errors, growth, discount, seed, progress, priors, timings)
     if not is_leader:
         return
     report = write_portfolio(result, out)
@@ -57,7 +60,10 @@ def portfolio(
         terminal.say(f"{result.reused} results were finished by an earlier run, and reused.")
     if result.set_aside:
         terminal.say(f"{result.set_aside} earlier results are for other data or options, so were not used.", "yellow")
-    terminal.say("Value as a share of the POMDP's:")
-    terminal.show_table(*relative_values(result))
+    if rule := rule_count(result):
+        terminal.say(rule)
+    if not result.values.empty:
+        terminal.say("Value as a share of the POMDP's:")
+        terminal.show_table(*relative_values(result))
     terminal.say(f"Quotas and warnings: {out / 'summary.csv'}")
     terminal.say(f"Report: {report}")

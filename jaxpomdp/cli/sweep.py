@@ -7,7 +7,6 @@ import typer
 
 import jaxpomdp as jp
 from jaxpomdp.cli import cluster, options, terminal
-from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import check_writable, write_atomically
 
 if TYPE_CHECKING:
@@ -19,13 +18,8 @@ _MAX_SHOWN_MEMBERS = 40  # The CSV file and the JSON output have them all.
 
 def _parse_grid(assignments: list[str]) -> dict[str, list[float]]:
     """Each parameter's values, from arguments such as sigma_m=0,0.1,0.2."""
-    grid: dict[str, list[float]] = {}
-    for assignment in assignments:
-        name, equals, values = assignment.partition("=")
-        if not equals or name in grid:
-            raise InputError(f"found {assignment!r}; give each parameter once, as in sigma_m=0,0.1,0.2")
-        grid[name] = options.parse_number_list(name, values)
-    return grid
+    by_name = options.parse_assignments(assignments, "sigma_m=0,0.1,0.2")
+    return {name: options.parse_number_list(name, values) for name, values in by_name.items()}
 
 
 def _show_members(members: "pd.DataFrame") -> None:
@@ -45,7 +39,7 @@ def sweep(
         list[str],
         typer.Argument(
             metavar="NAME=VALUES...",
-            help="The curve's parameters (r, K, and C or theta), sigma_g, sigma_m and optionally discount.",
+            help="The curve's parameters (r, K, and C, m or theta), sigma_g, sigma_m and optionally discount.",
         ),
     ],
     growth: options.Curve = "beverton-holt",

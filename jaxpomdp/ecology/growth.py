@@ -108,10 +108,50 @@ class Myers(Curve):
         return parameters | {"r": parameters["r"] * factor / power, "K": parameters["K"] * power}
 
 
+def _log_depletion(s: Float[Array, "..."], capacity: Parameter) -> Float[Array, "..."]:
+    """log(s/K), or zero for no stock, which keeps the curve and its gradient finite there."""
+    return jnp.log(jnp.where(s > 0, s / capacity, 1))
+
+
+class Fox(Curve):
+    """Fox's surplus production from the escapement s: `f(s) = s − r·s·log(s/K)`. The surplus peaks at K/e.
+
+    Args:
+        r: The surplus per unit of stock at that peak. Zero or more.
+        K: The carrying capacity, in the stock's units. Above zero.
+    """
+
+    def _grow(self, s: Float[Array, "..."]) -> Float[Array, "..."]:
+        return s - self.r * s * _log_depletion(s, self.K)
+
+
+class PellaTomlinson(Curve):
+    """Surplus production with a shape m: `f(s) = s + r/(m − 1)·s·[1 − (s/K)^(m − 1)]`, for the escapement s.
+
+    The surplus peaks at K·m^(−1/(m − 1)). With m = 2 this is `Logistic`, and with m = 1 it is `Fox`.
+
+    Args:
+        r: m times the surplus per unit of stock at that peak. Zero or more.
+        K: The carrying capacity, in the stock's units. Above zero.
+        m: The shape. Above zero.
+    """
+
+    m: Parameter = eqx.field(converter=functools.partial(non_negative, "m", zero=False))
+
+    def _grow(self, s: Float[Array, "..."]) -> Float[Array, "..."]:
+        # With L = log(s/K) and z = (m − 1)·L, f(s) = s − r·s·L·(exp(z) − 1)/z. The last factor tends to 1 + z/2.
+        log_depletion = _log_depletion(s, self.K)
+        z = (self.m - 1) * log_depletion
+        factor = jnp.where(z == 0, 1 + z / 2, jnp.expm1(z) / jnp.where(z == 0, 1, z))
+        return s - self.r * s * log_depletion * factor
+
+
 CURVES: dict[str, type[Curve]] = {
     "beverton-holt": BevertonHolt,
     "logistic": Logistic,
     "ricker": Ricker,
     "allen": Allen,
     "myers": Myers,
+    "fox": Fox,
+    "pella-tomlinson": PellaTomlinson,
 }

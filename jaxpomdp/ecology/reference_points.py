@@ -66,6 +66,28 @@ def discounted_optimum(growth: Growth, top: Float[Array, ""], discount: float | 
     return Equilibrium(escapement[best], stock[best])
 
 
+class MaximumYield(NamedTuple):
+    """The MSY of each of many curves, with the stock and the harvest rate that give it. Without a surplus, the MSY is
+    zero and the others are NaN.
+    """
+
+    msy: Float[np.ndarray, " curve"]
+    b_msy: Float[np.ndarray, " curve"]
+    u_msy: Float[np.ndarray, " curve"]
+
+    @classmethod
+    def of_curves(
+        cls, size: Float[np.ndarray, "#curve point"], grown: Float[np.ndarray, "curve point"], order: str
+    ) -> Self:
+        """Of tabulated curves. The stock is the one that is surveyed: f(s) if the harvest comes first, or else s."""
+        surplus = grown - size
+        best = surplus.argmax(1)[:, None]
+        msy = np.take_along_axis(surplus, best, 1)[:, 0].clip(0)
+        stock = grown if order == "harvest-first" else np.broadcast_to(size, grown.shape)
+        b_msy = np.where(msy > 0, np.take_along_axis(stock, best, 1)[:, 0], np.nan)
+        return cls(msy, b_msy, msy / b_msy)
+
+
 @dataclasses.dataclass(frozen=True)
 class ReferencePoints:
     """The reference points of one curve, in units of the stock's largest biomass."""

@@ -1,4 +1,4 @@
-"""Fitting one stock's series: build its likelihood, sample or maximise, and judge the result."""
+"""Fitting a stock with a survey of biomass and no index: build its likelihood, then sample or maximise."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -7,16 +7,16 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from jaxpomdp.errors import InputError
+from jaxpomdp.inference.convergence import NO_LIKELIHOOD, Diagnostics
 from jaxpomdp.inference.gaussian_process import GaussianProcess, GPLikelihood
 from jaxpomdp.inference.likelihood import CurveLikelihood, Likelihood, Parameters
 from jaxpomdp.inference.optimise import maximise, prior_points
-from jaxpomdp.inference.posterior import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS, Diagnostics, Draws, Posterior
+from jaxpomdp.inference.posterior import Draws, Posterior
 from jaxpomdp.inference.priors import Priors
-from jaxpomdp.inference.sampler import Chains, Effort, sample
-from jaxpomdp.inference.series import Series
+from jaxpomdp.inference.sampler import Effort, sample
+from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.numerics.threads import serial_lapack
@@ -28,11 +28,6 @@ _ATTEMPTS = (
     Effort(target_acceptance=0.97, thinning=3),
     Effort(target_acceptance=0.995, thinning=6),
 )
-_NO_LIKELIHOOD = "the model gives these data no finite likelihood; check the curve and its priors"
-
-
-class TooShortError(InputError):
-    """A series has too few usable years to fit."""
 
 
 class _PartialLikelihood(eqx.Module):
@@ -63,20 +58,6 @@ def _mean_function(process: GaussianProcess, series: Series, order: str) -> Call
     return fitted_curve
 
 
-def _diagnose(chains: Chains, iterations: int) -> Diagnostics:
-    """Judge chains that ran for this many iterations in all, after warm-up."""
-    with np.errstate(divide="ignore", invalid="ignore"):  # A stuck chain has no variance. NaN then fails the tests.
-        r_hat = split_gelman_rubin(chains.unconstrained)
-        ess = effective_sample_size(chains.unconstrained)
-    few_divergences = chains.divergences <= MAX_DIVERGENT_SHARE * iterations
-    return Diagnostics(
-        converged=bool(few_divergences and (r_hat < MAX_R_HAT).all() and (ess >= MIN_ESS).all()),
-        r_hat=dict(zip(chains.draws, r_hat.tolist(), strict=True)),
-        ess=dict(zip(chains.draws, ess.tolist(), strict=True)),
-        divergences=int(chains.divergences),
-    )
-
-
 def _sample_posterior(
     likelihood: Likelihood, priors: Priors, starts: Float[Array, "start parameter"], settings: Settings
 ) -> tuple[Draws, Diagnostics]:
@@ -86,25 +67,25 @@ def _sample_posterior(
         chains = sample(likelihood, priors, starts, seed, effort, settings.chains, settings.warmup, settings.draws)
         on_host = jax.device_get(chains)
         if not np.isfinite(on_host.unconstrained).all():
-            raise InputError(_NO_LIKELIHOOD)
+            raise InputError(NO_LIKELIHOOD)
         if np.ptp(on_host.unconstrained, axis=1).max() == 0:  # No chain ever moved.
-            raise InputError(_NO_LIKELIHOOD)
-        diagnostics = _diagnose(on_host, settings.chains * settings.draws * effort.thinning)
+            raise InputError(NO_LIKELIHOOD)
+        iterations = settings.chains * settings.draws * effort.thinning
+        diagnostics = Diagnostics.of_chains(on_host.draws, on_host.unconstrained, int(on_host.divergences), iterations)
         if diagnostics.converged:
             break
     return on_host.draws, diagnostics
 
 
-def _find_best_fit(
+def find_best_fit(
     likelihood: Likelihood, priors: Priors, starts: Float[Array, "start parameter"], settings: Settings
 ) -> tuple[Draws, Diagnostics]:
     """The posterior's mode or the likelihood's maximum, as one chain of one draw."""
     best = jax.device_get(maximise(likelihood, priors, starts, settings.method == "map"))
     if not np.isfinite(list(best.parameters.values())).all():
-        raise InputError(_NO_LIKELIHOOD)
+        raise InputError(NO_LIKELIHOOD)
     draws = {name: np.reshape(value, (1, 1)) for name, value in best.parameters.items()}
-    undefined = dict.fromkeys(priors, float("nan"))
-    return draws, Diagnostics(bool(best.converged), r_hat=undefined, ess=undefined, divergences=0)
+    return draws, Diagnostics.of_best_fit(priors, bool(best.converged))
 
 
 def _check_length(likelihood: CurveLikelihood | GPLikelihood) -> None:
@@ -127,21 +108,21 @@ def fit_series(series: Series, settings: Settings) -> Posterior:
         likelihood = CurveLikelihood.of(series.normalised(), model, settings.noise, settings.order, settings.sigma_m)
     _check_length(likelihood)
 
-    priors, fixed = settings.all_priors()
-    prior_draws, starts = prior_points(priors)
+    priors, fixed = settings.survey_priors(series.scale)
+    prior_draws, _, starts = prior_points(priors)
     of_free = _PartialLikelihood(likelihood, {name: working_dtype().type(value) for name, value in fixed.items()})
-    estimate = _sample_posterior if settings.method == "nuts" else _find_best_fit
+    estimate = _sample_posterior if settings.method == "nuts" else find_best_fit
     with serial_lapack:
         draws, diagnostics = estimate(of_free, priors, starts, settings)
 
-    prior_rank = {name: float((np.asarray(prior_draws[name]) < np.median(draws[name])).mean()) for name in priors}
     return Posterior(
         settings=settings,
+        series=series,
         scale=series.scale,
         likelihood=likelihood,
         mean_function=mean_function,
         draws={name: draws[name] for name in priors},  # In the priors' order, which `jit` replaces by the alphabet's.
         fixed=fixed,
         diagnostics=diagnostics,
-        prior_rank=prior_rank,
+        prior_draws={name: np.asarray(prior_draws[name]) for name in priors},
     )

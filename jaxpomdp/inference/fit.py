@@ -1,7 +1,8 @@
 """`Fit`: the posteriors of several stocks, as users see them."""
 
 import dataclasses
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxpomdp.ecology.harvest import Dynamics
 from jaxpomdp.ecology.noise import Noise
-from jaxpomdp.errors import InputError, check_choice
-from jaxpomdp.inference.posterior import Posterior
+from jaxpomdp.errors import InputError, check_choice, check_count
+from jaxpomdp.inference import arviz_export
+from jaxpomdp.inference.review import PEELS, review
+from jaxpomdp.inference.stock_fit import StockFit, reconstruct
+from jaxpomdp.numerics.threads import in_threads
 
 _COLUMNS = [
     *("stock", "status", "parameter"),
@@ -20,7 +24,7 @@ _COLUMNS = [
 ]
 
 
-def _summary_rows(stock: str, posterior: Posterior) -> list[dict[str, Any]]:
+def _summary_rows(stock: str, posterior: StockFit) -> list[dict[str, Any]]:
     """A row for each parameter."""
     diagnostics = posterior.diagnostics
     rows = []
@@ -49,7 +53,7 @@ def _summary_rows(stock: str, posterior: Posterior) -> list[dict[str, Any]]:
 class Fit(Dynamics):
     """The posteriors of one or more stocks, as `fit` returns them. `fit[name]` picks one.
 
-    A fit of one stock can stand for `growth` in a harvest problem, in the data's units.
+    A fit of one stock with a survey of biomass can stand for `growth` in a harvest problem, in the data's units.
 
     Attributes:
         stocks: The stocks' names.
@@ -57,7 +61,8 @@ class Fit(Dynamics):
         draws: For a fit of one stock, each parameter's draws in the data's units, with axes `[chain, draw]`.
     """
 
-    _results: Mapping[str, Posterior | str]  # A string says why there is no posterior.
+    _results: Mapping[str, StockFit | str]  # A string says why there is no posterior.
+    _notes: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # On how each stock was read.
 
     @property
     def stocks(self) -> tuple[str, ...]:
@@ -70,7 +75,7 @@ class Fit(Dynamics):
 
         A single best fit has converged if the gradient there is zero.
         """
-        return all(isinstance(result, Posterior) and result.converged for result in self._results.values())
+        return all(not isinstance(result, str) and result.converged for result in self._results.values())
 
     @property
     def draws(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
@@ -93,6 +98,52 @@ class Fit(Dynamics):
                 rows += _summary_rows(stock, result)
         return pd.DataFrame(rows, columns=_COLUMNS).astype({"divergences": "Int64"})
 
+    def reference_points(self) -> pd.DataFrame:
+        """Each stock's reference points, and its status in the last year with a catch.
+
+        The quantities are `msy`, the maximum sustainable yield of the curve without noise; `b_msy`, the biomass at the
+        start of the year that gives it; `u_msy`, their ratio; `b_ratio`, that year's biomass over `b_msy`; and
+        `u_ratio`, its harvest rate over `u_msy`. A draw with no surplus counts towards `msy` alone.
+
+        Returns:
+            A row for each stock and quantity, with the columns `stock`, `quantity`, `q05`, `median` and `q95`.
+        """
+        return self._for_each_stock(lambda posterior: reconstruct(posterior).reference_table())
+
+    def trajectories(self) -> pd.DataFrame:
+        """Each stock's past, smoothed: every year's estimate rests on all the data.
+
+        Returns:
+            A row for each stock, quantity and year, with the columns `stock`, `quantity`, `year`, `q05`, `median` and
+                `q95`. The quantities are `biomass` at the start of the year, `harvest_rate`, `b_ratio` and `u_ratio`.
+        """
+        return self._for_each_stock(lambda posterior: reconstruct(posterior).trajectory_table())
+
+    def diagnose(self, peels: int = PEELS) -> pd.DataFrame:
+        """Check each stock's fit: its convergence, its scale, its residuals, and how refits revise and forecast.
+
+        Args:
+            peels: How many retrospective refits to make, each without one more year's observations. Each costs as
+                much as the fit did. With 0, Mohn's rho and the hindcast are left out.
+
+        Returns:
+            A row for each stock and check, with the columns `stock`, `check`, `subject` (a series or a ratio), `value`,
+                `result` ("pass", "fail" or "not tested") and `finding`, which is a sentence.
+        """
+        check_count("peels", peels, 0)
+        return self._for_each_stock(lambda posterior: pd.DataFrame(review(posterior, peels).checks))
+
+    def to_arviz(self) -> Any:
+        """Export the fit of one stock to ArviZ, which the extra `arviz` installs.
+
+        Returns:
+            An `InferenceData`, or from ArviZ 1.0 a `DataTree`, with the groups `posterior`, `prior`, `observed_data`
+                and `constant_data`. The posterior has the parameters, the quantities of `reference_points`, and
+                `biomass` and `harvest_rate` by year. A fit to a survey alone has only the parameters if it is of a
+                Gaussian process, or has over 2,000 draws.
+        """
+        return arviz_export.to_arviz(self._single_posterior())
+
     def outcomes(self, escapement: Float[Array, " state"]) -> tuple[Float[Array, "draw state"], Noise]:
         """Predict next year's stock under up to 128 draws, evenly spaced through the chains.
 
@@ -104,19 +155,31 @@ class Fit(Dynamics):
                 broadcasts against that.
 
         Raises:
-            InputError: If the fit holds several stocks, or its stock could not be fitted.
+            InputError: If the fit holds several stocks, or its stock could not be fitted, or has only relative indices.
         """
         return self._single_posterior().outcomes(escapement)
 
     def __getitem__(self, stock: str) -> "Fit":
         """The fit of the named stock alone."""
         check_choice("stock", stock, self._results)
-        return Fit({stock: self._results[stock]})
+        return Fit({stock: self._results[stock]}, self._notes)
 
     def __repr__(self) -> str:
         return repr(self.to_frame())
 
-    def _single_posterior(self) -> Posterior:
+    def _for_each_stock(self, table_of: Callable[[StockFit], pd.DataFrame]) -> pd.DataFrame:
+        """The stocks' tables as one, with a warning for any stock that is left out or cannot be trusted."""
+        fitted = {stock: result for stock, result in self._results.items() if not isinstance(result, str)}
+        if not fitted:
+            raise InputError(f"no stock could be fitted; {self.stocks[0]}: {self._results[self.stocks[0]]}")
+        if failed := [stock for stock in self.stocks if stock not in fitted]:
+            warnings.warn(f"Left out, since they could not be fitted: {', '.join(failed)}.", stacklevel=3)
+        if unconverged := [stock for stock, posterior in fitted.items() if not posterior.converged]:
+            warnings.warn(f"The fit did not converge for {', '.join(unconverged)}.", stacklevel=3)
+        tables = dict(zip(fitted, in_threads(table_of, fitted.values()), strict=True))
+        return pd.concat(tables, names=["stock"]).reset_index("stock").reset_index(drop=True)
+
+    def _single_posterior(self) -> StockFit:
         if len(self._results) != 1:
             raise InputError(f"this fit holds {len(self._results)} stocks; pick one, as in fit[{self.stocks[0]!r}]")
         ((stock, result),) = self._results.items()

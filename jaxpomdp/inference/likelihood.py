@@ -73,7 +73,16 @@ class Prediction(NamedTuple):
 
     mean: Float[Array, ""]
     variance: Float[Array, ""]
+    covariance: Float[Array, ""]  # With the stock of the year before.
     next_point: Float[Array, ""]  # The escapement, on the link scale, at which to linearise next.
+
+
+class Filtered(NamedTuple):
+    """What the filter held in every year from the second on, on the link scale."""
+
+    before: FilterState  # After the survey of the year before.
+    prediction: Prediction
+    residual: Float[Array, " year"]  # The survey less its prediction, over the standard deviation of that.
 
 
 class CurveLikelihood(eqx.Module):
@@ -170,6 +179,18 @@ class CurveLikelihood(eqx.Module):
         first_year = FilterState(observations[0], self.survey_sd[0] ** 2, jnp.zeros_like(observations[0]))
         return jax.lax.fori_loop(jnp.int32(1), self.years, filter_year, first_year).log_likelihood
 
+    def filtered(self, parameters: Parameters) -> Filtered:
+        """Run the same filter through the padding too, and keep its steps."""
+        observations = self._link(self.survey) - self._noise_mean(self.survey_sd)
+
+        def filter_year(state: FilterState, t: Int[Array, ""]) -> tuple[FilterState, Filtered]:
+            prediction = self._iterated_prediction(parameters, state, t, observations[t])
+            residual = (observations[t] - prediction.mean) / jnp.sqrt(prediction.variance + self.survey_sd[t] ** 2)
+            return self._update(state, prediction, t, observations[t]), Filtered(state, prediction, residual)
+
+        first_year = FilterState(observations[0], self.survey_sd[0] ** 2, jnp.zeros_like(observations[0]))
+        return jax.lax.scan(filter_year, first_year, jnp.arange(1, observations.size + 1))[1]
+
     def _iterated_prediction(
         self, parameters: Parameters, state: FilterState, t: Int[Array, ""], observation: Float[Array, ""]
     ) -> Prediction:
@@ -206,11 +227,12 @@ class CurveLikelihood(eqx.Module):
             # It is limited smoothly, since the sampler needs a gradient without jumps.
             innovation = jnp.where(self.surveyed[t], observation - mean, 0)
             step = offset + growth_slope * escapement_variance * innovation / (variance + survey_variance)
-            return Prediction(mean, variance, point + step * jax.lax.rsqrt(1 + (step / _MAX_STEP) ** 2))
+            covariance = growth_slope * state.variance / stock_slope
+            return Prediction(mean, variance, covariance, point + step * jax.lax.rsqrt(1 + (step / _MAX_STEP) ** 2))
 
         stock = self._unlink(state.mean)
         first_point = self._link(jnp.maximum(stock - taken, stock / _MAX_DEPLETION))
-        initial = Prediction(state.mean, state.variance, first_point)  # Only its point is read.
+        initial = Prediction(state.mean, state.variance, state.variance, first_point)  # Only its point is read.
         return jax.lax.fori_loop(0, _LINEARISATIONS, linearise, initial)
 
     def _update(

@@ -36,7 +36,8 @@ class PriorPoints(NamedTuple):
     """Draws from the priors, which are the same on every call."""
 
     draws: dict[str, Float[Array, " draw"]]
-    starts: Float[Array, "start parameter"]  # The first few, unconstrained, to start searches from.
+    unconstrained: Float[Array, "draw parameter"]  # The same draws, with parameters in the order of `draws`.
+    starts: Float[Array, "start parameter"]  # The first few of those, to start searches from.
 
 
 class BestFit(NamedTuple):
@@ -83,8 +84,8 @@ def prior_points(priors: Priors) -> PriorPoints:
         name: prior.sample(key, (_PRIOR_DRAWS,)).astype(working_dtype())
         for key, (name, prior) in zip(keys, priors.items(), strict=True)
     }
-    starts = [biject_to(priors[name].support).inv(values[:_STARTS]) for name, values in draws.items()]
-    return PriorPoints(draws, jnp.stack(starts, axis=1))
+    unconstrained = jnp.stack([biject_to(priors[name].support).inv(values) for name, values in draws.items()], axis=1)
+    return PriorPoints(draws, unconstrained, unconstrained[:_STARTS])
 
 
 def with_forward_gradient(function: Loss) -> Loss:

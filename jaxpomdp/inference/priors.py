@@ -1,16 +1,22 @@
-"""Default priors, for stocks measured in units of their largest biomass."""
+"""Default priors, and the user's replacements.
+
+A stock with only a survey of biomass is fitted in units of its largest biomass. A stock with an index has no such unit,
+so is fitted in the data's own.
+"""
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpyro.distributions as dist
 
 from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.inference.prior_text import parse_prior
+from jaxpomdp.inference.series import Index
 
 Priors = dict[str, dist.Distribution]
-GivenPriors = Mapping[str, dist.Distribution | float]  # A number fixes its parameter.
+GivenPriors = Mapping[str, dist.Distribution | float | str]  # A number fixes its parameter; for text, see `prior_text`.
 
 
 class LogNormalPrior(NamedTuple):
@@ -18,6 +24,10 @@ class LogNormalPrior(NamedTuple):
 
     median: float
     log_sd: float
+
+    def distribution(self, unit: float = 1.0) -> dist.Distribution:
+        """With the median multiplied by `unit`."""
+        return dist.LogNormal(math.log(self.median * unit), self.log_sd)
 
 
 class ModelPriors(NamedTuple):
@@ -43,6 +53,13 @@ DEFAULT_PRIORS: dict[str, dict[str, LogNormalPrior | float]] = {
         "theta": LogNormalPrior(1.2, 0.3),
         "sigma_g": _PROCESS_NOISE,
     },
+    "fox": {"r": LogNormalPrior(0.2, 0.9), "K": _CAPACITY, "sigma_g": _PROCESS_NOISE},
+    "pella-tomlinson": {
+        "r": LogNormalPrior(0.3, 0.9),
+        "K": _CAPACITY,
+        "m": LogNormalPrior(1.5, 0.5),
+        "sigma_g": _PROCESS_NOISE,
+    },
     "gp": {"amplitude": 1 / 8, "length": LogNormalPrior(0.5, 0.5), "sigma_g": _GP_NOISE},
     "gp-curve": {"amplitude": 1 / 8, "length": LogNormalPrior(0.5, 0.5), "sigma_g": _GP_NOISE},
     "gp-bold": {"amplitude": 1 / 4, "length": LogNormalPrior(0.3, 0.5), "sigma_g": _GP_NOISE},
@@ -50,31 +67,86 @@ DEFAULT_PRIORS: dict[str, dict[str, LogNormalPrior | float]] = {
 }
 
 
-def _check_prior(name: str, prior: object) -> None:
+# With an index, these replace or join the defaults above. Amounts are in units of `Series.rough_capacity`.
+_INDEX_PRIORS = {"K": LogNormalPrior(1.0, 1.0), "sigma_g": LogNormalPrior(0.07, 0.7)}
+_EXTRA_ERROR = LogNormalPrior(0.15, 0.8)
+_DEPLETION_RANGE = (0.05, 1.1)  # Uniform: catches are often recorded only from long after a fishery began.
+_OF_EACH_INDEX = ("q", "tau")  # "tau" stands for every index's, and "tau_NAME" for one.
+
+
+def is_of_indices(name: str) -> bool:
+    """Whether only a stock with an index has this parameter."""
+    return name == "depletion" or name.partition("_")[0] in _OF_EACH_INDEX
+
+
+def index_parameter_names(indices: Sequence[Index]) -> list[str]:
+    """Every name that `is_of_indices` and means something for these."""
+    own = [index.own(stem) for index in indices for stem in _OF_EACH_INDEX]
+    return list(dict.fromkeys(["depletion", *_OF_EACH_INDEX, *own])) if indices else []
+
+
+def _checked(name: str, prior: object, unit: float = 1.0) -> dist.Distribution | float:
+    """A user's prior. `unit` is the fit's unit for this parameter in the data's, which only text is given in."""
+    if isinstance(prior, str):
+        return parse_prior(name, prior, unit)
     if isinstance(prior, numbers.Real) and math.isfinite(prior):
-        return
+        return float(prior)
     if not isinstance(prior, dist.Distribution) or prior.shape() != () or prior.is_discrete:
         raise InputError(
             f"the prior for {name} is {prior!r}; it must be a continuous numpyro distribution of one number, "
-            "or a fixed value"
+            "text such as 'lognormal(0.3, 0.5)', or a fixed value"
         )
+    return prior
 
 
-def choose_priors(model_name: str, given: GivenPriors | None) -> ModelPriors:
-    """A model's default priors, with the user's replacements."""
-    chosen = {
-        name: dist.LogNormal(math.log(prior.median), prior.log_sd) if isinstance(prior, LogNormalPrior) else prior
-        for name, prior in DEFAULT_PRIORS[model_name].items()
-    }
-    for name, prior in (given or {}).items():
-        if model_name != "custom":
-            check_choice("parameter in priors", name, chosen)
-        _check_prior(name, prior)
-        chosen[name] = prior
-    if list(chosen) == ["sigma_g"]:
-        raise InputError("a growth curve of your own needs priors=, with a distribution for each of its parameters")
-    fixed = {name: float(value) for name, value in chosen.items() if isinstance(value, numbers.Real)}
+def _split(chosen: Mapping[str, dist.Distribution | float]) -> ModelPriors:
+    fixed = {name: value for name, value in chosen.items() if isinstance(value, float)}
     free = {name: prior for name, prior in chosen.items() if name not in fixed}
     if not free:
         raise InputError("priors= fixes every parameter; leave at least one to be fitted")
     return ModelPriors(free, fixed)
+
+
+def check_priors(model_name: str, given: GivenPriors) -> None:
+    """Refuse what would be wrong for any stock."""
+    for name, prior in given.items():
+        if model_name != "custom" and not is_of_indices(name):
+            check_choice("parameter in priors", name, DEFAULT_PRIORS[model_name])
+        _checked(name, prior)
+    if model_name == "custom" and set(given) <= {"sigma_g"}:
+        raise InputError("a growth curve of your own needs priors=, with a distribution for each of its parameters")
+
+
+def survey_priors(model_name: str, given: GivenPriors, units: Mapping[str, float]) -> ModelPriors:
+    """For a stock with no index. `units` has the fit's unit, in the data's, of each parameter that is an amount."""
+    chosen = {
+        name: prior.distribution() if isinstance(prior, LogNormalPrior) else prior
+        for name, prior in DEFAULT_PRIORS[model_name].items()
+    }
+    for name, prior in given.items():
+        if name in chosen or model_name == "custom":
+            chosen[name] = _checked(name, prior, units.get(name, 1.0))
+    return _split(chosen)
+
+
+def index_priors(model_name: str, given: GivenPriors, indices: Sequence[Index], rough_capacity: float) -> ModelPriors:
+    """For a stock with indices, in the data's units. A catchability is left out unless the user gives its prior."""
+    chosen = {
+        name: prior.distribution(rough_capacity if name in ("K", "C") else 1.0)
+        for name, prior in (DEFAULT_PRIORS[model_name] | _INDEX_PRIORS).items()
+        if isinstance(prior, LogNormalPrior)
+    }
+    chosen["depletion"] = dist.Uniform(*_DEPLETION_RANGE)
+    chosen |= {index.own("tau"): _EXTRA_ERROR.distribution() for index in indices}
+    for name, prior in given.items():
+        if name == "depletion" or not is_of_indices(name):
+            chosen[name] = _checked(name, prior)
+    for index in indices:
+        for stem in _OF_EACH_INDEX:
+            if (prior := given.get(index.own(stem), given.get(stem))) is not None:
+                chosen[index.own(stem)] = _checked(index.own(stem), prior)
+    priors = _split(chosen)
+    for name, value in priors.fixed.items():
+        if value < 0 or (value == 0 and name.partition("_")[0] in ("K", "depletion", "q")):
+            raise InputError(f"{name} is fixed at {value:g}; it must be above zero")
+    return priors

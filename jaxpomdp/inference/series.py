@@ -1,14 +1,22 @@
 """One stock's record, laid out year by year."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxpomdp.errors import InputError
+
 # Dividing by the largest biomass leaves rounding error near the 16th digit, which depends on the user's units.
 # A sampler would amplify that into different draws, so it is rounded away.
 _DECIMALS = 10
+_CAPACITY_OVER_CATCH = 8  # Over the largest catch, as JABBA assumes (Winker, Carvalho and Kapur 2018).
+
+
+class TooShortError(InputError):
+    """A series has too few usable years to fit."""
 
 
 class SurveyPairs(NamedTuple):
@@ -19,17 +27,37 @@ class SurveyPairs(NamedTuple):
     next_biomass: Float[np.ndarray, " pair"]
 
 
+class Index(NamedTuple):
+    """A relative index of abundance, with NaN for what is not known."""
+
+    name: str  # Empty for a table's one unnamed index.
+    value: Float[np.ndarray, " year"]
+    se: Float[np.ndarray, " year"]  # The standard error of its logarithm.
+    timing: Float[np.ndarray, " year"]  # The share of the year that had gone when it was observed.
+
+    def own(self, stem: str) -> str:
+        """The name of this index's own parameter or column, such as "q_longline"."""
+        return f"{stem}_{self.name}" if self.name else stem
+
+    @property
+    def observed(self) -> Bool[np.ndarray, " year"]:
+        """Years with a value that has a logarithm."""
+        return self.value > 0
+
+    def in_years(self, years: slice) -> "Index":
+        """The part in these positions."""
+        return Index(self.name, self.value[years], self.se[years], self.timing[years])
+
+
 @dataclasses.dataclass(frozen=True)
 class Series:
-    """Every year from the first to the last, with NaN for what is not known.
-
-    A portfolio files its results under a digest of these fields, in this order.
-    """
+    """Every year from the first to the last, with NaN for what is not known."""
 
     year: Int[np.ndarray, " year"]
     biomass: Float[np.ndarray, " year"]  # The survey, before that year's catch.
     catch: Float[np.ndarray, " year"]
     cv: Float[np.ndarray, " year"]  # Each survey's own coefficient of variation.
+    indices: tuple[Index, ...] = ()
 
     @classmethod
     def from_records(
@@ -38,11 +66,12 @@ class Series:
         biomass: Float[np.ndarray, " row"],
         catch: Float[np.ndarray, " row"],
         cv: Float[np.ndarray, " row"] | None = None,
+        indices: Sequence[Index] = (),
     ) -> Self:
         """Spread records with distinct years over the calendar. Empty rows at either end are dropped."""
         if cv is None:
             cv = np.full(biomass.shape, np.nan)
-        keep = ~(np.isnan(biomass) & np.isnan(catch))
+        keep = ~np.isnan([biomass, catch, *(index.value for index in indices)]).all(0)
         if not keep.any():  # An empty series still needs its years, to be refused later as too short.
             keep = np.ones_like(keep)
         calendar = np.arange(year[keep].min(), year[keep].max() + 1)
@@ -52,7 +81,38 @@ class Series:
             values[year[keep] - calendar[0]] = column[keep]
             return values
 
-        return cls(calendar, by_year(biomass), by_year(catch), by_year(cv))
+        spread = (
+            Index(index.name, by_year(index.value), by_year(index.se), by_year(index.timing)) for index in indices
+        )
+        return cls(calendar, by_year(biomass), by_year(catch), by_year(cv), tuple(spread))
+
+    def as_lists(self) -> list[object]:
+        """Everything that a fit depends on. A portfolio files its results under a digest of this, so it must stay."""
+        columns = [column.tolist() for column in (self.year, self.biomass, self.catch, self.cv)]
+        return columns + [[name, *(column.tolist() for column in rest)] for name, *rest in self.indices]
+
+    def in_years(self, years: slice) -> Self:
+        """The part in these positions."""
+        indices = tuple(index.in_years(years) for index in self.indices)
+        return type(self)(self.year[years], self.biomass[years], self.catch[years], self.cv[years], indices)
+
+    def observed_until(self, last_year: int) -> Self:
+        """With all its catches, but no survey or index from after this year."""
+
+        def censored(values: Float[np.ndarray, " year"]) -> Float[np.ndarray, " year"]:
+            return np.where(self.year <= last_year, values, np.nan)
+
+        indices = tuple(index._replace(value=censored(index.value)) for index in self.indices)
+        return dataclasses.replace(self, biomass=censored(self.biomass), indices=indices)
+
+    def with_timing(self, timing: float | Mapping[str, float]) -> Self:
+        """With one timing for every index, or with those of the named ones replaced."""
+
+        def timed(index: Index) -> Index:
+            share = timing.get(index.name or "index") if isinstance(timing, Mapping) else timing
+            return index if share is None else index._replace(timing=np.full(self.year.size, float(share)))
+
+        return dataclasses.replace(self, indices=tuple(map(timed, self.indices)))
 
     def survey_sd(self, sigma_m: float, additive: bool = False) -> Float[np.ndarray, " year"]:
         """Each year's survey error: from its cv, otherwise `sigma_m`. It is lognormal unless `additive`."""
@@ -64,6 +124,11 @@ class Series:
     def scale(self) -> float:
         """The largest biomass, which is the unit that fits work in."""
         return float(np.nan_to_num(self.biomass).max())
+
+    @property
+    def rough_capacity(self) -> float:
+        """A guess at the carrying capacity of a stock with indices, in which its default priors are stated."""
+        return max(_CAPACITY_OVER_CATCH * float(np.nan_to_num(self.catch).max()), self.scale)
 
     def normalised(self) -> Self:
         """In units of the largest biomass, rounded so that a change of units cannot change a fit's draws."""

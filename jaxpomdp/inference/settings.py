@@ -1,7 +1,8 @@
 """What to fit, and how."""
 
 import dataclasses
-from collections.abc import Callable
+import numbers
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxpomdp.ecology.growth import CURVES, Curve
@@ -9,7 +10,7 @@ from jaxpomdp.ecology.harvest import ORDERS
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.inference.gaussian_process import GaussianProcess
 from jaxpomdp.inference.likelihood import NOISES
-from jaxpomdp.inference.priors import GivenPriors, ModelPriors, choose_priors
+from jaxpomdp.inference.priors import GivenPriors, ModelPriors, check_priors, survey_priors
 from jaxpomdp.numerics import checks
 
 # A curve here is what makes a growth function from its parameters, such as the class `Ricker`.
@@ -20,6 +21,7 @@ MODELS: dict[str, type[Curve] | GaussianProcess] = {
     "gp-bold": GaussianProcess(),  # It differs from "gp" only in its priors.
     "gp-curve": GaussianProcess("beverton-holt"),
 }
+Timing = float | Mapping[str, float]  # Of every index, or by name.
 DEFAULT_SIGMA_M = 0.1
 
 
@@ -37,6 +39,7 @@ class Settings:
     draws: int = 500
     seed: int = 0
     method: str = "nuts"
+    timing: Timing | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.growth, Curve):
@@ -57,7 +60,12 @@ class Settings:
         check_count("seed", self.seed, 0)
         if self.seed >= 2**31:  # The sampler takes it as an int32.
             raise InputError(f"seed is {self.seed}; it must be below 2**31")
-        self.all_priors()  # Refuses bad priors before any data are read.
+        check_priors(self.name, self.priors or {})
+        for share in self.timing.values() if isinstance(self.timing, Mapping) else [self.timing or 0]:
+            if not (isinstance(share, numbers.Real) and 0 <= float(share) <= 1):
+                raise InputError(
+                    f"timing is {share!r}; it is the share of the year gone, from 0 to 1 (0.5 for mid-year)"
+                )
 
     @property
     def model(self) -> Callable[..., Any] | GaussianProcess:
@@ -81,6 +89,20 @@ class Settings:
                 return name
         return "custom"
 
-    def all_priors(self) -> ModelPriors:
-        """A prior or a fixed value for every parameter."""
-        return choose_priors(self.name, self.priors)
+    @property
+    def is_additive(self) -> bool:
+        """Whether the process noise is in the stock's units."""
+        return self.is_gp or self.noise == "normal"
+
+    def survey_priors(self, scale: float) -> ModelPriors:
+        """A prior or a fixed value for every parameter of a stock with no index, whose largest biomass is `scale`."""
+        given = self.priors or {}
+        for name, prior in given.items():
+            has_no_plain_unit = self.name == "custom" or (self.name == "myers" and name in ("r", "K"))
+            if isinstance(prior, str) and has_no_plain_unit and name != "sigma_g":
+                raise InputError(
+                    f"the prior for {name} is text, in the data's units, which this curve cannot convert; from Python, "
+                    "give a numpyro distribution for a stock in units of its largest biomass"
+                )
+        amounts = ["K", "C", "length", "amplitude", *(["sigma_g"] if self.is_additive else [])]
+        return survey_priors(self.name, given, dict.fromkeys(amounts, scale))

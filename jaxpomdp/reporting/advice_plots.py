@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpomdp.advice.advise import Advice, quota_figures
+from jaxpomdp.advice.result import Advice, quota_figures
 from jaxpomdp.reporting.figures import FIGURE_SIZE, GREY, PALETTE, series_style, single_panel, style_axes, with_legend
 
 _BLUE = PALETTE[0]  # The fit, and the POMDP's policy.

@@ -24,7 +24,7 @@ def series_style(index: int) -> dict[str, Any]:
     return {"color": PALETTE[index % len(PALETTE)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.8}
 
 
-def _short_number(value: float, _position: object) -> str:
+def short_number(value: float, _position: object) -> str:
     """A tick's label, such as 25k for 25,000."""
     for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
         if abs(value) >= size:
@@ -39,11 +39,11 @@ def style_axes(axes: Axes, xlabel: str, ylabel: str) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="#e5e5e5", linewidth=0.8)
     axes.set_axisbelow(True)
-    axes.yaxis.set_major_formatter(FuncFormatter(_short_number))
+    axes.yaxis.set_major_formatter(FuncFormatter(short_number))
     x_is_years = xlabel.startswith("Year")
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=x_is_years, steps=[1, 2, 5, 10]))
     if not x_is_years:
-        axes.xaxis.set_major_formatter(FuncFormatter(_short_number))
+        axes.xaxis.set_major_formatter(FuncFormatter(short_number))
     return axes
 
 

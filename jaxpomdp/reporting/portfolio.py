@@ -6,7 +6,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jaxpomdp.advice.index_advice import RULE
 from jaxpomdp.advice.portfolio import POLICIES, Portfolio
+from jaxpomdp.advice.result import HOCKEY_STICK
 from jaxpomdp.formats.files import write_atomically
 from jaxpomdp.formats.tables import records, write_csv
 from jaxpomdp.reporting.figures import series_style, single_panel, with_legend
@@ -30,6 +32,12 @@ def tally(portfolio: Portfolio) -> str:
     return f"Stocks: {summary['stock'].nunique()}. Survey error: {survey_errors}. Assessments: {counts}."
 
 
+def rule_count(portfolio: Portfolio) -> str:
+    """How many stocks have their quota from the hockey stick; empty if none has."""
+    count = portfolio.summary["stock"][portfolio.summary["solver"] == HOCKEY_STICK].nunique()
+    return f"Stocks with a relative index: {count}. {RULE}" if count else ""
+
+
 def _rebuilding_plot(rows: pd.DataFrame) -> Figure:
     """The share of stocks rebuilt under each policy, at one survey error."""
     figure, axes = single_panel("Years ahead", "Stocks rebuilt")
@@ -47,6 +55,7 @@ def write_portfolio(portfolio: Portfolio, folder: Path) -> Path:
         options=portfolio.options,
         readings=portfolio.readings,
         tally=tally(portfolio),
+        rule=rule_count(portfolio),
         values=relative_values(portfolio),
         plots=[(sigma_m, _rebuilding_plot(rows)) for sigma_m, rows in portfolio.rebuilt.groupby("sigma_m", sort=False)],
         stocks=zip(records(portfolio.summary), portfolio.warnings, strict=True),

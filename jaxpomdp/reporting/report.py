@@ -1,19 +1,23 @@
 """Self-contained HTML reports, with their tables as CSV."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 
 import jaxpomdp
-from jaxpomdp.advice.advise import Advice
+from jaxpomdp.advice.assessed_stock import AssessedStock
 from jaxpomdp.advice.assessment import PROJECTION_YEARS
 from jaxpomdp.advice.cautions import amount
+from jaxpomdp.advice.result import HOCKEY_STICK, Advice
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import write_atomically
 from jaxpomdp.formats.tables import write_csv
-from jaxpomdp.reporting import advice_plots, wording
+from jaxpomdp.inference.fit import Fit
+from jaxpomdp.reporting import advice_plots, assessment_plots, assessment_wording, wording
 from jaxpomdp.reporting.figures import data_uri
 
 
@@ -27,23 +31,38 @@ def render_page(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def write_report(result: Advice, directory: str | os.PathLike[str]) -> Path:
-    """Write advice as `report.html`, which needs no other file, and a CSV file for each of its tables.
+def _write(page: str, tables: Mapping[str, pd.DataFrame], directory: str | os.PathLike[str]) -> Path:
+    for name, table in tables.items():
+        write_csv(Path(directory) / f"{name}.csv", table)
+    return write_atomically(Path(directory) / "report.html", page)
+
+
+def write_assessment(stock: AssessedStock, directory: str | os.PathLike[str], advice: Advice | None = None) -> Path:
+    """The page of an assessment, which leads with the quota if there is advice."""
+    page = render_page(
+        "assessment.html", stock=stock, advice=advice, wording=wording, words=assessment_wording, plots=assessment_plots
+    )
+    return _write(page, stock.tables, directory)
+
+
+def write_report(result: Advice | Fit, directory: str | os.PathLike[str]) -> Path:
+    """Write advice or a fit as `report.html`, which needs no other file, and a CSV file for each of its tables.
 
     Args:
-        result: What `advise` returned.
+        result: What `advise` returned, or a fit of one stock. A fit's report needs five retrospective refits.
         directory: The folder to write to. It is made if need be, and files of the same names are replaced.
 
     Returns:
         The page's path.
 
     Raises:
-        InputError: If `result` is not advice.
+        InputError: If `result` is neither, or is a fit of several stocks.
     """
+    if isinstance(result, Fit):
+        return write_assessment(AssessedStock.of_fit(result), directory)
     if not isinstance(result, Advice):
-        raise InputError(f"write_report takes the result of advise, not {type(result).__name__}")
+        raise InputError(f"write_report takes the result of advise or of fit, not {type(result).__name__}")
+    if result.status == HOCKEY_STICK:
+        return write_assessment(AssessedStock.of_advice(result), directory, result)
     template = "withheld.html" if result.quota is None else "advice.html"
-    page = render_page(template, advice=result, wording=wording, plots=advice_plots)
-    for name, table in result.tables.items():
-        write_csv(Path(directory) / f"{name}.csv", table)
-    return write_atomically(Path(directory) / "report.html", page)
+    return _write(render_page(template, advice=result, wording=wording, plots=advice_plots), result.tables, directory)

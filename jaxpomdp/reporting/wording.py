@@ -3,13 +3,14 @@
 The templates call these by name. All but `posterior`, `models` and `comparison` need advice that has a quota.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import pandas as pd
 
-from jaxpomdp.advice.advise import Advice, quota_figures
 from jaxpomdp.advice.assessment import PROJECTION_YEARS
 from jaxpomdp.advice.cautions import amount
+from jaxpomdp.advice.result import Advice, quota_figures
 
 _INPUT_NAMES = {
     "productivity": "Productivity (MSY)",
@@ -42,9 +43,9 @@ def proof(advice: Advice) -> str:
 
 def estimate(advice: Advice) -> str:
     """The stock, with its interval."""
-    figures = quota_figures(advice)
-    low, high = figures.interval
-    return f"{amount(figures.estimate)} (90% interval {amount(low)} to {amount(high)})"
+    assert advice.estimate is not None and advice.interval is not None
+    low, high = advice.interval
+    return f"{amount(advice.estimate)} (90% interval {amount(low)} to {amount(high)})"
 
 
 def policies(advice: Advice) -> Table:
@@ -58,17 +59,17 @@ def policies(advice: Advice) -> Table:
     return Table(["Policy", f"Quota {advice.year}", "Value", f"{event} in {PROJECTION_YEARS} years"], rows)
 
 
-def posterior(advice: Advice) -> Table:
+def posterior(tables: Mapping[str, pd.DataFrame]) -> Table:
     """The parameters and their diagnostics."""
     rows = [
         [
             row["parameter"],
             amount(row["median"]),
             f"{amount(row['q05'])} to {amount(row['q95'])}",
-            f"{row['r_hat']:.3f}",
-            f"{row['ess']:,.0f}",
+            f"{row['r_hat']:.3f}" if pd.notna(row["r_hat"]) else "",
+            f"{row['ess']:,.0f}" if pd.notna(row["ess"]) else "",
         ]
-        for _, row in advice.tables["posterior"].iterrows()
+        for _, row in tables["posterior"].iterrows()
     ]
     return Table(["Parameter", "Median", "90% interval", "R-hat", "Effective draws"], rows)
 

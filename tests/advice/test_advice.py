@@ -8,7 +8,7 @@ import pytest
 import jaxpomdp as jp
 from jaxpomdp.advice.assessment import assess, fit_stock
 from jaxpomdp.advice.cautions import cautions, unfished_collapse_risk
-from jaxpomdp.advice.fitting import read_series
+from jaxpomdp.advice.stock_series import read_series
 from jaxpomdp.inference.settings import Settings
 from tests.helpers import simulated_stock
 from tests.reporting.pages import outside_references
@@ -102,7 +102,9 @@ def test_each_warning_is_given_when_it_applies():
     assert "approaches the biomass (over 70% of it) in 2000" in warnings_of(strained)
     assert "collapses even unfished" in warnings_of(assessed(simulated_stock(2, r=0.3, sigma_g=0.7, hardest=0.1)))
     unconverged = dataclasses.replace(
-        healthy.posterior, diagnostics=healthy.posterior.diagnostics._replace(converged=False), prior_rank={"K": 0.99}
+        healthy.posterior,
+        diagnostics=healthy.posterior.diagnostics._replace(converged=False),
+        prior_draws={"K": np.zeros(9)},
     )
     assert "did not converge" in warnings_of(dataclasses.replace(healthy, posterior=unconverged))
     assert "presses on the upper end" in warnings_of(dataclasses.replace(healthy, posterior=unconverged))

@@ -3,7 +3,7 @@
 import os
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
@@ -80,15 +80,14 @@ def read_each_stock(source: Source, only: str | None = None) -> dict[str, Stock]
     return {name: read(name) for name in (found.by_stock if only is None else [_resolve_name(only, found)])}
 
 
-def _merged_notes(stocks: dict[str, Stock]) -> list[str]:
+def merged_notes(notes_by_stock: Mapping[str, Sequence[str]]) -> list[str]:
     """Each note once, followed by the stocks that it is about unless it is about all."""
     names_by_note: dict[str, list[str]] = {}
-    for name, stock in stocks.items():
-        notes = [f"Left out: {stock.rows}."] if isinstance(stock.rows, str) else stock.notes
+    for name, notes in notes_by_stock.items():
         for note in notes:
             names_by_note.setdefault(note, []).append(name)
     return [
-        note if len(names) == len(stocks) else f"{note} ({', '.join(map(repr, names))})"
+        note if len(names) == len(notes_by_stock) else f"{note} ({', '.join(map(repr, names))})"
         for note, names in names_by_note.items()
     ]
 
@@ -170,7 +169,8 @@ def read_stocks(
     tables = [stock.rows.assign(stock=name) for name, stock in stocks.items() if not isinstance(stock.rows, str)]
     if not tables:
         raise _none_readable_error(stocks)
-    for note in _merged_notes(stocks):
+    notes = {name: [f"Left out: {rows}."] if isinstance(rows, str) else told for name, (rows, told) in stocks.items()}
+    for note in merged_notes(notes):
         warnings.warn(note, stacklevel=2)
     table = pd.concat(tables, ignore_index=True)
     if table["biomass"].isna().all():

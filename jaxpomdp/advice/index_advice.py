@@ -1,0 +1,130 @@
+"""A quota for a stock with relative indices, by the ICES hockey stick.
+
+Such a stock's scale is uncertain, and stays wrong in the same direction every year. A POMDP that averaged over the
+posterior would redraw it each year, so none is solved. The rule is applied to each draw whole, and takes a percentile.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxpomdp.advice.assessed_stock import AssessedStock
+from jaxpomdp.advice.result import HOCKEY_STICK, Advice
+from jaxpomdp.errors import InputError
+from jaxpomdp.inference.fit import Fit
+from jaxpomdp.inference.index_fit import fit_indices
+from jaxpomdp.inference.index_history import reconstruct_indexed
+from jaxpomdp.inference.priors import is_of_indices
+from jaxpomdp.inference.reconstruction import Reconstruction, summarised
+from jaxpomdp.inference.review import PEELS
+from jaxpomdp.inference.series import Series
+from jaxpomdp.inference.settings import Settings
+from jaxpomdp.numerics.threads import in_threads
+
+# ICES's figures for stocks that are assessed with a surplus-production model.
+PERCENTILE = 35
+_TRIGGER = 0.5  # Of Bmsy.
+_LIMIT = 0.3
+
+RULE = (
+    "The quota comes from the ICES hockey stick, not from a POMDP, so it has no proof of optimality. It is the 35th "
+    "percentile of the catch at the harvest rate u_msy, cut in proportion where the stock is below half of Bmsy."
+)
+_FORECAST_PERCENTILES = (5, 15, 25, PERCENTILE, 50)
+_RIVALS = ("beverton-holt", "logistic", "fox", "pella-tomlinson", "ricker")
+
+
+def catch_forecast(history: Reconstruction) -> Float[np.ndarray, " draw"]:
+    """The catch u_msy·min(1, B/Btrigger)·B, for the stock B in the year of the advice; none if there is no surplus."""
+    harvest_rate = history.reference.u_msy * np.minimum(1, history.b_ratio[:, -1] / _TRIGGER)
+    return np.where(history.reference.msy > 0, harvest_rate * history.biomass[:, -1], 0)
+
+
+def _curves(
+    series: Series, settings: Settings, history: Reconstruction, converged: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """The quota and the status under the chosen curve and its rivals, which keep the priors that all curves share."""
+    shared = {
+        name: prior
+        for name, prior in (settings.priors or {}).items()
+        if name in ("K", "sigma_g") or is_of_indices(name)
+    }
+
+    def row(curve: str) -> dict[str, Any] | str:
+        own_history, own_converged = history, converged
+        if curve != settings.name:
+            try:
+                posterior = fit_indices(series, dataclasses.replace(settings, growth=curve, priors=shared))
+            except InputError as error:
+                return f"The comparison leaves out {curve}: {error}."
+            own_history, own_converged = reconstruct_indexed(posterior), posterior.converged
+        medians = {name: float(summarised(draws)["median"]) for name, draws in own_history.reference_draws().items()}
+        quota = np.percentile(catch_forecast(own_history), PERCENTILE)
+        return {"curve": curve, "quota": quota, **medians, "converged": own_converged}
+
+    rows = list(in_threads(row, dict.fromkeys([settings.name, *_RIVALS])))
+    return pd.DataFrame([row for row in rows if isinstance(row, dict)]), [row for row in rows if isinstance(row, str)]
+
+
+def _about_quota(history: Reconstruction, quota: float) -> list[str]:
+    warnings = [RULE]
+    if (b_ratio := summarised(history.b_ratio[:, -1])["median"]) < _LIMIT:
+        warnings.append(
+            f"The stock is at {b_ratio:.2f} of Bmsy in {history.year[-1]}. Below {_LIMIT}, the 2025 form of "
+            "the rule in SPiCT would close the fishery."
+        )
+    if quota > (largest := np.nanmax(history.catch)):
+        warnings.append(f"The quota is above any catch on record, of which the largest is {largest:,.6g}.")
+    return warnings
+
+
+def advise_from_indices(
+    name: str,
+    series: Series,
+    notes: list[str],
+    settings: Settings,
+    compare: bool = False,
+    begin_stage: Callable[[str], object] = lambda _: None,
+    peels: int = PEELS,
+) -> Advice:
+    """Fit the stock, check the fit, and apply the rule to its first year without a catch."""
+    begin_stage("Fitting the growth model")
+    posterior = fit_indices(series, settings)
+    fit = Fit({name: posterior}, {name: notes})
+    begin_stage("Checking the fit")
+    stock = AssessedStock.of_fit(fit, peels)
+    history = stock.history
+
+    begin_stage("Applying the rule")
+    forecast = catch_forecast(history)
+    quota = float(np.percentile(forecast, PERCENTILE))
+    warnings = _about_quota(history, quota) + stock.warnings
+    percentiles = {"percentile": _FORECAST_PERCENTILES, "catch": np.percentile(forecast, _FORECAST_PERCENTILES)}
+    tables = stock.tables | {"catch_forecast": pd.DataFrame(percentiles)}
+    if compare:
+        begin_stage("Comparing models")
+        tables["curves"], left_out = _curves(series, settings, history, posterior.converged)
+        warnings += left_out
+
+    low, estimate, high = map(float, summarised(history.biomass[:, -1]).values())
+    escapement = np.median(history.biomass, 0) - np.nan_to_num(history.catch)
+    return Advice(
+        stock=name,
+        year=int(history.year[-1]),
+        quota=quota,
+        estimate=estimate,
+        interval=(low, high),
+        status=HOCKEY_STICK,
+        msy=float(np.median(history.reference.msy)),
+        capacity=float(np.median((posterior.model.fixed | posterior.parameters)["K"])),
+        observed_range=(float(escapement.min()), float(escapement.max())),
+        warnings=warnings,
+        notes=notes,
+        options={"growth": settings.name, "sigma_m": settings.sigma_m, "seed": settings.seed, "percentile": PERCENTILE},
+        fit=fit,
+        tables=tables,
+    )

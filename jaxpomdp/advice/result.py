@@ -1,0 +1,99 @@
+"""`Advice`: a quota and its evidence, as users see them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxpomdp.formats.tables import records
+from jaxpomdp.inference.fit import Fit
+
+HOCKEY_STICK = "ICES hockey stick"  # The status of advice that comes from that rule, and not from a solver.
+_SHORT_TABLES = (
+    *("policies", "posterior", "sensitivity", "tuned_rules", "models", "comparison"),
+    *("reference_points", "diagnostics", "catch_forecast", "curves"),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Advice:
+    """A quota and its evidence. Amounts are in the data's units, and values are discounted sums of catch.
+
+    If the model predicts no surplus at any size, `status` is "no surplus", and the quota and the
+    figures that rest on it are None.
+
+    For a stock with a relative index, `status` is "ICES hockey stick", and the quota comes from that rule. It has no
+    bounds, so `lower`, `upper` and `better_survey` are None; `estimate`, `msy` and `capacity` are posterior medians.
+
+    Attributes:
+        stock: The stock's name.
+        year: The year of the quota.
+        quota: What the POMDP's policy takes in that year.
+        estimate: The mean of the stock in that year.
+        interval: Its 90% interval.
+        lower: The policy earns at least this, in the fitted model.
+        upper: No policy earns more than this.
+        status: Why the solver stopped.
+        msy: The maximum sustainable yield of the mean growth curve.
+        capacity: That curve's carrying capacity.
+        better_survey: Bounds on what halving the survey's error is worth.
+        observed_range: The least and the greatest escapement in the data.
+        outside_range: Whether the advice takes the stock beyond that.
+        warnings: Reasons for caution, in plain words.
+        notes: How the table was read.
+        options: The growth model, survey error, discount, seed and grid that were used.
+        fit: The posterior.
+        tables: DataFrames by name: policies, posterior, history, growth, next_survey, hindcast,
+            projections, sensitivity and tuned_rules; with `compare`, models and comparison. With an index:
+            posterior, reference_points, trajectories, series, retrospective, diagnostics and catch_forecast;
+            with `compare`, curves.
+    """
+
+    stock: str
+    year: int
+    quota: float | None = None
+    estimate: float | None = None
+    interval: tuple[float, float] | None = None
+    lower: float | None = None
+    upper: float | None = None
+    status: str
+    msy: float | None = None
+    capacity: float | None = None
+    better_survey: tuple[float, float] | None = None
+    observed_range: tuple[float, float]
+    outside_range: bool = False
+    warnings: list[str]
+    notes: list[str] = dataclasses.field(default_factory=list)
+    options: dict[str, Any]
+    fit: Fit = dataclasses.field(repr=False)
+    tables: dict[str, pd.DataFrame] = dataclasses.field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The advice as plain values that JSON can hold.
+
+        Returns:
+            Every attribute but `fit` and `tables`; and, each as a list of rows, whichever it has of the tables
+                policies, posterior, sensitivity, tuned_rules, models, comparison, reference_points, diagnostics,
+                catch_forecast and curves.
+        """
+        figures = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.repr}
+        return figures | {name: records(self.tables[name]) for name in _SHORT_TABLES if name in self.tables}
+
+
+class QuotaFigures(NamedTuple):
+    """The fields of `Advice` that are None together, or not at all."""
+
+    quota: float
+    estimate: float
+    interval: tuple[float, float]
+    lower: float
+    upper: float
+    msy: float
+    capacity: float
+    better_survey: tuple[float, float]
+
+
+def quota_figures(advice: Advice) -> QuotaFigures:
+    """The figures of advice that is known to have a POMDP's quota, with types that exclude None."""
+    assert advice.quota is not None
+    return QuotaFigures(*(getattr(advice, name) for name in QuotaFigures._fields))

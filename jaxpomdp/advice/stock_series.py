@@ -1,0 +1,77 @@
+"""From a table to each stock's `Series`."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpomdp.advice.cautions import list_years
+from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.formats.stocks.reader import Source, merged_notes, read_each_stock
+from jaxpomdp.inference.priors import index_parameter_names, is_of_indices
+from jaxpomdp.inference.series import Index, Series
+from jaxpomdp.inference.settings import Settings
+
+
+class StockSeries(NamedTuple):
+    """One stock of a table."""
+
+    series: Series | str  # A string says what is wrong with the stock's rows.
+    notes: list[str]  # On how they were read.
+
+
+def _as_series(rows: pd.DataFrame, notes: list[str]) -> StockSeries:
+    """From the reader's columns. It notes what a fit to indices cannot use."""
+
+    def column(name: str) -> np.ndarray:
+        return rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
+
+    year, notes, indices = rows["year"].to_numpy(), list(notes), []
+    for heading in rows.columns[rows.columns.str.match("index($|_)")]:
+        suffix = heading.removeprefix("index")
+        index = Index(suffix[1:], column(heading), column(f"se{suffix}"), column(f"timing{suffix}"))
+        if (index.value == 0).any():
+            notes.append(f"{heading} is zero in {list_years(year[index.value == 0])}, which the fit takes as missing.")
+        if index.observed.any():
+            indices.append(index)
+    series = Series.from_records(year, column("biomass"), column("catch"), column("cv"), indices)
+    first_catch = np.isnan(series.catch).argmin()
+    if indices and first_catch > 0:
+        notes.append(f"The catches begin in {series.year[first_catch]}, so the fit leaves out the years before.")
+    return StockSeries(series, notes)
+
+
+def read_series(data: Source, stock: str | None = None) -> dict[str, StockSeries]:
+    """Each stock by name, or only the named one. Alone, a bad one raises an error."""
+    records = read_each_stock(data, stock)
+    stocks = {}
+    for name, record in records.items():
+        if not isinstance(record.rows, str):
+            stocks[name] = _as_series(record.rows, record.notes)
+        elif len(records) == 1:
+            raise InputError(record.rows)
+        else:
+            stocks[name] = StockSeries(record.rows, record.notes)
+    return stocks
+
+
+def distinct_notes(stocks: Mapping[str, StockSeries]) -> list[str]:
+    """Every note on how a table was read, once each, with the stocks that it is about."""
+    return merged_notes({name: stock.notes for name, stock in stocks.items()})
+
+
+def check_names(stocks: Mapping[str, StockSeries], settings: Settings) -> None:
+    """Refuse a prior or a timing that is for no stock's index. Each stock takes those that it has a use for."""
+    indices = [index for series, _ in stocks.values() if isinstance(series, Series) for index in series.indices]
+    priors = [name for name in settings.priors or {} if is_of_indices(name)]
+    if not indices:
+        if settings.timing is not None or (priors and settings.name != "custom"):
+            given = "timing" if settings.timing is not None else f"the prior for {priors[0]}"
+            raise InputError(f"{given} is for a stock with a relative index, and the table has none")
+        return
+    for name in priors:
+        check_choice("parameter in priors", name, index_parameter_names(indices))
+    if isinstance(settings.timing, Mapping):
+        for name in settings.timing:
+            check_choice("index in timing", name, dict.fromkeys(index.name or "index" for index in indices))

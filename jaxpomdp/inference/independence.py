@@ -1,0 +1,130 @@
+"""Metropolis-Hastings chains whose proposals do not depend on their state, so are all evaluated in batches.
+
+The proposal is learned first, by tempered importance sampling from the priors. That finds separate modes, and needs no
+gradient, so a density may have cliffs. The density may also be random, provided that it is unbiased: a chain keeps its
+state's estimate until it moves (Andrieu and Roberts 2009).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxpomdp.errors import InputError
+from jaxpomdp.inference.convergence import NO_LIKELIHOOD
+from jaxpomdp.inference.mixture import Mixture, Points, effective_size
+
+BATCH = 1024  # Points in each call of the density.
+
+# Tuned choices. They change how fast the chains mix, but not the distribution that they sample.
+_ROUND_POINTS = 4096
+_MAX_ROUNDS = 30
+_TEMPERED_SIZE = 500  # Weights are flattened until there are this many effective points to fit a proposal to.
+_TEMPERING_STEP = 0.9
+_NEARLY_UNTEMPERED = 0.6  # Rounds with at least this exponent on their weights are pooled.
+_POOL_PER_PARAMETER = 500  # Learning ends when the pool has this many effective points for each parameter.
+_WIDE_FACTOR, _WIDE_SHARE = 1.6, 0.15  # Some proposals are wider than the fit, or a chain would stick in the tails.
+_VAGUE_SPREAD = 3.0  # The first proposal is no wider than this in any unconstrained parameter.
+_NORMAL_IQR = 1.349
+
+
+class Evaluated(NamedTuple):
+    """What a density returns for a batch of points."""
+
+    log_density: Float[np.ndarray, " point"]
+    extras: Float[np.ndarray, "point extra"]  # Whatever is to be kept with each point.
+
+
+Density = Callable[[Points, np.random.Generator], Evaluated]
+
+
+class _Proposals(NamedTuple):
+    points: Points
+    log_weight: Float[np.ndarray, " point"]  # The density over the proposal's.
+    extras: Float[np.ndarray, "point extra"]
+
+
+class Chains(NamedTuple):
+    """The draws that are kept."""
+
+    points: Float[np.ndarray, "chain draw parameter"]
+    extras: Float[np.ndarray, "chain draw extra"]
+
+
+def _first_proposal(prior_draws: Points) -> Mixture:
+    """About as wide as the priors. A vague one, whose draws may even be infinite, is searched from zero."""
+    with np.errstate(invalid="ignore"):
+        low, median, high = np.quantile(prior_draws, [0.25, 0.5, 0.75], axis=0)
+        spread = (high - low) / _NORMAL_IQR
+    vague = ~(spread < 10 * _VAGUE_SPREAD)
+    return Mixture(np.ones(1), np.where(vague, 0, median)[None], np.diag(np.fmin(spread, _VAGUE_SPREAD))[None])
+
+
+def _propose(density: Density, proposal: Mixture, count: int, rng: np.random.Generator) -> _Proposals:
+    """At least `count` proposals, in whole batches."""
+    points = proposal.sample(-(-count // BATCH) * BATCH, rng)
+    batches = [density(batch, rng) for batch in np.split(points, len(points) // BATCH)]
+    log_density, extras = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+    log_weight = np.where(np.isfinite(log_density), log_density - proposal.log_density(points), -np.inf)
+    return _Proposals(points, log_weight, extras)
+
+
+def _tempering(log_weights: Float[np.ndarray, " point"]) -> float:
+    """About the largest exponent, up to one, that leaves enough effective points."""
+    wanted = min(_TEMPERED_SIZE, log_weights.size / 2)
+    exponent = 1.0
+    while effective_size(np.exp(exponent * log_weights)) < wanted:
+        exponent *= _TEMPERING_STEP
+    return exponent
+
+
+def learn_proposal(density: Density, start: Mixture | Points, rng: np.random.Generator, effort: int = 1) -> Mixture:
+    """Move a proposal, or draws from the priors, towards the density. `effort` multiplies the points to learn from."""
+    proposal = start if isinstance(start, Mixture) else _first_proposal(start)
+    parameters = proposal.mean.shape[1]
+    pool, pool_weights = np.zeros((0, parameters)), np.zeros(0)  # The weights of each round sum to its effective size.
+    for _ in range(_MAX_ROUNDS):
+        points, log_weights, _ = _propose(density, proposal, _ROUND_POINTS * effort, rng)
+        possible = log_weights > -np.inf
+        if possible.sum() <= 2 * parameters:  # Too few to fit a covariance to.
+            raise InputError(NO_LIKELIHOOD)
+        points, log_weights = points[possible], log_weights[possible] - log_weights.max()
+        exponent = _tempering(log_weights)
+        weights = np.exp(exponent * log_weights)
+        weights *= effective_size(weights) / weights.sum()
+        if exponent >= _NEARLY_UNTEMPERED:
+            points = pool = np.concatenate([pool, points])
+            weights = pool_weights = np.concatenate([pool_weights, weights])
+        proposal = Mixture.fitted(points, weights, rng).widened(_WIDE_FACTOR, _WIDE_SHARE)
+        if pool_weights.sum() >= _POOL_PER_PARAMETER * parameters * effort:
+            break
+    return proposal
+
+
+def _states(log_weights: Float[np.ndarray, " point"], rng: np.random.Generator) -> Int[np.ndarray, " point"]:
+    """Which point a chain is at after each is proposed. It moves with probability min(1, new weight/its own)."""
+    thresholds = (log_weights + rng.standard_exponential(log_weights.size)).tolist()
+    weights = log_weights.tolist()
+    states, state = [], 0
+    for proposed, threshold in enumerate(thresholds):
+        if threshold > weights[state]:
+            state = proposed
+        states.append(state)
+    return np.array(states)
+
+
+def run_chains(
+    density: Density, proposal: Mixture, rng: np.random.Generator, chains: int, warmup: int, draws: int, thinning: int
+) -> Chains:
+    """Each chain discards `warmup` iterations, and then keeps one in every `thinning`."""
+    iterations = warmup + thinning * np.arange(1, draws + 1) - 1
+    points, extras = [], []
+    for _ in range(chains):
+        proposals = _propose(density, proposal, warmup + thinning * draws, rng)
+        kept = _states(proposals.log_weight, rng)[iterations]
+        if (proposals.log_weight[kept] == -np.inf).any():
+            raise InputError(NO_LIKELIHOOD)
+        points.append(proposals.points[kept])
+        extras.append(proposals.extras[kept])
+    return Chains(np.stack(points), np.stack(extras))

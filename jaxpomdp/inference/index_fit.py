@@ -1,0 +1,276 @@
+"""Fitting a stock with relative indices: its parameters, its catchabilities and its trajectory, in the data's units."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.distributions import biject_to
+
+from jaxpomdp.ecology.noise import LogNormal, Noise
+from jaxpomdp.errors import InputError
+from jaxpomdp.inference import independence
+from jaxpomdp.inference.convergence import Diagnostics
+from jaxpomdp.inference.estimate import find_best_fit
+from jaxpomdp.inference.likelihood import Parameters
+from jaxpomdp.inference.mixture import Mixture, Points
+from jaxpomdp.inference.observation import ObservationModel, ObservedSeries, observed_series
+from jaxpomdp.inference.optimise import constrain, prior_points
+from jaxpomdp.inference.posterior import MIXTURE_DRAWS, Draws
+from jaxpomdp.inference.priors import Priors, index_priors, is_of_indices
+from jaxpomdp.inference.series import Series, TooShortError
+from jaxpomdp.inference.settings import Settings
+from jaxpomdp.inference.state_space import Path, StateSpace, Trajectories, Unknowns
+from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.numerics.compiling import for_each, jit
+from jaxpomdp.numerics.threads import serial_lapack
+
+_MIN_COMPARISONS = 3  # Observations after each series' first. As many as the simplest curves have parameters.
+_BLOCK = 64  # Draws whose trajectories are worked on together. So few stay in the processor's cache.
+_WANTED_EFFICIENCY = 0.5  # Effective draws over draws. Sampling starts again with more effort until it reaches this.
+
+
+class _Effort(NamedTuple):
+    learning: int  # Multiplies the points that the proposal is learned from.
+    thinning: int  # Iterations for each draw that is kept.
+
+
+_ATTEMPTS = (_Effort(1, 16), _Effort(2, 48), _Effort(4, 160))
+
+
+class IndexModel(eqx.Module):
+    """A state-space model as a function of named parameters, of which some are fixed.
+
+    A series' parameters are named by its position, as in "tau_0", so that stocks share their compiled programs.
+    """
+
+    state_space: StateSpace
+    fixed: dict[str, np.floating]
+
+    def unknowns(self, parameters: Parameters) -> Unknowns:
+        """From draws of the parameters that are not fixed."""
+        zero = jnp.zeros_like(next(iter(parameters.values())))
+        values = parameters | {name: zero + value for name, value in self.fixed.items()}
+        positions = range(self.state_space.observation.diffuse.size)
+        return Unknowns(
+            growth={name: value for name, value in values.items() if name != "sigma_g" and not is_of_indices(name)},
+            sigma_g=values["sigma_g"],
+            depletion=values["depletion"],
+            log_q=jnp.log(jnp.stack([values.get(f"q_{i}", zero + 1) for i in positions])),
+            tau=jnp.stack([values.get(f"tau_{i}", zero) for i in positions]),
+        )
+
+    def most_probable(self, parameters: Parameters) -> Trajectories:
+        """The trajectory at the centre of each draw's guide."""
+        unknowns = self.unknowns(parameters)
+        no_noise = jnp.zeros((self.state_space.catch.size, unknowns.sigma_g.size), unknowns.sigma_g.dtype)
+        return self.state_space.draw(unknowns, no_noise, jnp.zeros_like(unknowns.tau))
+
+    def __call__(self, parameters: Parameters) -> Float[Array, ""]:
+        """Laplace's approximation to the log likelihood of one set of parameters."""
+        return self.most_probable({name: value[None] for name, value in parameters.items()}).log_weight[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class IndexPosterior:
+    """Draws for one stock with indices, in the data's units."""
+
+    settings: Settings
+    series: Series
+    model: IndexModel
+    parameters: dict[str, Float[np.ndarray, " draw"]]  # Those with a prior, as `model` names them, chain after chain.
+    draws: Draws  # As users name them, with the diffuse catchabilities too.
+    log_biomass: Float[np.ndarray, "draw year"]  # At the start of each year, and of the year after the last.
+    log_q: Float[np.ndarray, "draw series"]
+    diagnostics: Diagnostics
+    prior_draws: dict[str, Float[np.ndarray, " draw"]]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the diagnostics give no reason to distrust the draws."""
+        return self.diagnostics.converged
+
+    def draws_in_data_units(self) -> Draws:
+        """The draws, which are in the data's units already."""
+        return dict(self.draws)
+
+    def prior_draws_in_data_units(self) -> dict[str, Float[np.ndarray, " draw"]]:
+        """Likewise for the draws from the priors."""
+        return self.prior_draws
+
+    def outcomes(self, escapement: Float[Array, " state"]) -> tuple[Float[Array, "draw state"], Noise]:
+        """As for any `Dynamics`, provided that a survey of biomass holds the draws to one scale."""
+        if not self.series.scale:
+            raise InputError(
+                "a fit to relative indices alone cannot stand for growth in a harvest problem, which would redraw the "
+                "stock's unknown scale every year; jp.advise gives a quota from it"
+            )
+        chosen = np.linspace(0, len(self.log_biomass) - 1, min(len(self.log_biomass), MIXTURE_DRAWS)).astype(int)
+        unknowns = self.model.unknowns(
+            {name: jnp.asarray(values[chosen, None]) for name, values in self.parameters.items()}
+        )
+        grown = self.model.state_space.curve(**unknowns.growth)(escapement[None, :])
+        return grown, LogNormal(unknowns.sigma_g, "mean" if self.settings.noise == "lognormal" else "median")
+
+
+class _Estimate(NamedTuple):
+    """A sampler's draws, or a best fit as one draw."""
+
+    parameters: Draws
+    log_biomass: Float[np.ndarray, "chain draw year"]
+    log_q: Float[np.ndarray, "chain draw series"]
+    diagnostics: Diagnostics  # With a "q_" for each diffuse catchability.
+
+
+@jit(work="scalars")
+def _weigh(
+    model: IndexModel,
+    priors: Priors,
+    points: Float[Array, "block draw parameter"],
+    state_noise: Float[Array, "block year draw"],
+    catchability_noise: Float[Array, "block series draw"],
+) -> tuple[Parameters, Trajectories]:
+    """The parameters at unconstrained points, and trajectories whose weights estimate the posterior density there."""
+
+    def weigh_block(points: Array, state_noise: Path, catchability_noise: Array) -> tuple[Parameters, Trajectories]:
+        parameters = constrain(priors, points)
+        trajectories = model.state_space.draw(model.unknowns(parameters), state_noise, catchability_noise)
+        log_weight = trajectories.log_weight
+        for (name, prior), point in zip(priors.items(), points.T, strict=True):
+            log_jacobian = biject_to(prior.support).log_abs_det_jacobian(point, parameters[name])
+            log_weight += prior.log_prob(parameters[name]) + log_jacobian
+        return parameters, trajectories._replace(log_weight=log_weight)
+
+    return for_each(weigh_block, points, state_noise, catchability_noise)
+
+
+def _density(model: IndexModel, priors: Priors) -> independence.Density:
+    """The posterior, whose extras are the parameters, the log biomass in each year and the log catchabilities."""
+    years = int(model.state_space.years) + 1
+    series = model.state_space.observation.diffuse.size
+    dtype = working_dtype()
+
+    def density(points: Points, rng: np.random.Generator) -> independence.Evaluated:
+        blocks: Any = points.reshape(-1, _BLOCK, len(priors)).astype(dtype)
+        state_noise: Any = np.zeros((len(blocks), model.state_space.catch.size, _BLOCK), dtype)
+        state_noise[:, :years] = rng.standard_normal((len(blocks), years, _BLOCK))
+        catchability_noise: Any = rng.standard_normal((len(blocks), series, _BLOCK)).astype(dtype)
+        parameters, drawn = jax.device_get(_weigh(model, priors, blocks, state_noise, catchability_noise))
+        values = np.stack(list(parameters.values()), axis=1)
+        extras = np.concatenate([values, drawn.log_biomass[:, :years], drawn.log_q], axis=1)
+        return independence.Evaluated(drawn.log_weight.ravel().astype(float), extras.mT.reshape(len(points), -1))
+
+    return density
+
+
+def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Settings) -> _Estimate:
+    """Sample, with more effort each time that the chains fall short. The last attempt stands even if it does too."""
+    names = sorted(priors)  # The order of a point's coordinates, since `jit` sorts a dictionary's keys.
+    years = int(model.state_space.years) + 1
+    diffuse = np.asarray(model.state_space.observation.informed)
+    density = _density(model, priors)
+    rng = np.random.default_rng(settings.seed)
+    proposal: Mixture | Points = prior_draws
+    for effort in _ATTEMPTS:
+        proposal = independence.learn_proposal(density, proposal, rng, effort.learning)
+        points, extras = independence.run_chains(
+            density, proposal, rng, settings.chains, settings.warmup, settings.draws, effort.thinning
+        )
+        values, log_biomass, log_q = np.split(extras, [len(names), len(names) + years], axis=-1)
+        judged = [*names, *(f"q_{i}" for i in np.flatnonzero(diffuse))]
+        diagnostics = Diagnostics.of_chains(judged, np.concatenate([points, log_q[..., diffuse]], axis=-1))
+        efficiency = np.min(list(diagnostics.ess.values())) / (settings.chains * settings.draws)
+        if diagnostics.converged and efficiency >= _WANTED_EFFICIENCY:
+            break
+    return _Estimate(dict(zip(names, np.moveaxis(values, -1, 0), strict=True)), log_biomass, log_q, diagnostics)
+
+
+@jit(work="brief")
+def _most_probable(model: IndexModel, parameters: Parameters) -> Trajectories:
+    return model.most_probable(parameters)
+
+
+def _maximise(model: IndexModel, priors: Priors, starts: Any, settings: Settings) -> _Estimate:
+    parameters, search = find_best_fit(model, priors, starts, settings)
+    best = jax.device_get(_most_probable(model, {name: value[0] for name, value in parameters.items()}))
+    diffuse = np.flatnonzero(model.state_space.observation.diffuse)
+    diagnostics = Diagnostics.of_best_fit([*priors, *(f"q_{i}" for i in diffuse)], search.converged)
+    log_biomass = best.log_biomass[: int(model.state_space.years) + 1]
+    return _Estimate(parameters, np.asarray(log_biomass).T[None], np.asarray(best.log_q).T[None], diagnostics)
+
+
+def _check(series: Series, observed: list[ObservedSeries], settings: Settings) -> None:
+    if settings.is_gp or settings.name == "myers":
+        raise InputError(
+            f"growth is {settings.name}, which has no carrying capacity K to measure a starting depletion against; "
+            "for a stock with an index, choose another curve, such as logistic, fox or beverton-holt"
+        )
+    if settings.name == "custom" and "K" not in (settings.priors or {}):
+        raise InputError("for a stock with an index, a curve of your own needs a parameter K, its carrying capacity")
+    if settings.noise == "normal":
+        raise InputError("noise is 'normal'; for a stock with an index it must be lognormal or lognormal-median")
+    if np.isnan(series.catch).all():
+        raise InputError("no catch is known; a fit needs the catches of the years that the index covers")
+    if series.rough_capacity == 0:
+        raise InputError("no catch is above zero, so nothing tells the size of the stock that the index follows")
+    comparisons = sum(max(int((one.value > 0).sum()) - 1, 0) for one in observed)
+    if comparisons < _MIN_COMPARISONS:
+        raise TooShortError(
+            f"the series is too short: only {comparisons} of its index values follow an earlier one, "
+            f"and a fit needs at least {_MIN_COMPARISONS}"
+        )
+
+
+def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
+    """Sample the posterior of a stock with indices, or find its best single fit."""
+    if not np.isnan(series.catch).all():  # The stock's history begins with its first known catch.
+        series = series.in_years(slice(np.isnan(series.catch).argmin(), None))
+    if settings.timing is not None:
+        series = series.with_timing(settings.timing)
+    observed = observed_series(series, settings.sigma_m)
+    _check(series, observed, settings)
+    free, fixed = index_priors(settings.name, settings.priors or {}, series.indices, series.rough_capacity)
+
+    by_position = {index.own(stem): f"{stem}_{i}" for stem in ("tau", "q") for i, index in enumerate(series.indices)}
+    positional = {name: by_position.get(name, name) for name in [*free, *fixed, *by_position]}
+    observation = ObservationModel.of(observed, free | fixed, series.rough_capacity, settings.noise == "lognormal")
+    state_space = StateSpace.of(series, settings.model, settings.order, observation)  # type: ignore[arg-type]
+    model = IndexModel(state_space, {positional[name]: working_dtype().type(value) for name, value in fixed.items()})
+    priors = {positional[name]: prior for name, prior in free.items()}
+
+    from_priors = jax.device_get(prior_points(priors))
+    if np.max(from_priors.draws.get("K", fixed.get("K", np.inf))) < np.nanmax(series.catch) / 2:
+        raise InputError(
+            f"the prior for K lies far below the largest catch, {np.nanmax(series.catch):g}; "
+            "for a stock with an index, priors are in the data's units"
+        )
+    with serial_lapack:
+        if settings.method == "nuts":
+            estimate = _sample(model, priors, from_priors.unconstrained, settings)
+        else:
+            estimate = _maximise(model, priors, from_priors.starts, settings)
+
+    drawn = {
+        f"q_{i}": np.exp(log_q) for i, log_q in enumerate(np.moveaxis(estimate.log_q, -1, 0))
+    } | estimate.parameters
+    converged, r_hat, ess, _ = estimate.diagnostics
+    reported = {name: inner for name, inner in positional.items() if inner in r_hat}
+    return IndexPosterior(
+        settings=settings,
+        series=series,
+        model=model,
+        parameters={name: values.ravel() for name, values in estimate.parameters.items()},
+        draws={name: drawn[inner] for name, inner in reported.items()},
+        log_biomass=np.concatenate(estimate.log_biomass),
+        log_q=np.concatenate(estimate.log_q),
+        diagnostics=Diagnostics(
+            converged,
+            r_hat={name: r_hat[inner] for name, inner in reported.items()},
+            ess={name: ess[inner] for name, inner in reported.items()},
+            divergences=0,
+        ),
+        prior_draws={name: from_priors.draws[positional[name]] for name in free},
+    )

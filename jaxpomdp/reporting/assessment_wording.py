@@ -1,0 +1,143 @@
+"""An assessment in words and short tables, shared by the terminal and the report. The template calls these by name."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxpomdp.advice.assessed_stock import AssessedStock
+from jaxpomdp.advice.cautions import amount
+from jaxpomdp.inference.observation import SURVEY
+from jaxpomdp.inference.reconstruction import Reconstruction, SeriesFit, summarised
+from jaxpomdp.reporting.wording import Table
+
+Tables = Mapping[str, pd.DataFrame]
+
+_QUANTITIES = {
+    "msy": "Maximum sustainable yield, MSY",
+    "b_msy": "Biomass at MSY, Bmsy",
+    "u_msy": "Harvest rate at MSY, u_msy",
+    "b_ratio": "B/Bmsy in {year}",
+    "u_ratio": "u/u_msy in {year}",
+}
+_ORDERS = {
+    "harvest-first": "the catch is taken, and the survivors grow",
+    "growth-first": "the whole stock grows, and then the catch is taken",
+}
+
+
+def kobe_shares(history: Reconstruction) -> dict[str, float]:
+    """The probability of each quadrant of the Kobe plot in the status year."""
+    draws = history.reference_draws()
+    large, light = draws["b_ratio"] >= 1, draws["u_ratio"] <= 1
+    quadrants = {"green": large & light, "orange": large & ~light, "yellow": ~large & light, "red": ~large & ~light}
+    return {colour: float(inside.mean()) for colour, inside in quadrants.items()}
+
+
+def status(stock: AssessedStock) -> str:
+    """Whether the stock is overfished, and whether it is being overfished."""
+    history = stock.history
+    year = history.year[history.status_year]
+    b_ratio, u_ratio = (summarised(history.reference_draws()[name])["median"] for name in ("b_ratio", "u_ratio"))
+    if np.isnan(b_ratio):
+        return "The fitted model has no surplus at any stock size, so there are no reference points."
+    shares = kobe_shares(history)
+    return (
+        f"In {year} the stock was at {b_ratio:.2f} of Bmsy, and was fished at {u_ratio:.2f} times u_msy. "
+        f"The probability that it was below Bmsy is {shares['red'] + shares['yellow']:.0%}, and that it was fished "
+        f"above that rate, {shares['red'] + shares['orange']:.0%}."
+    )
+
+
+def reference_points(tables: Tables) -> Table:
+    """Each with its interval."""
+    year = tables["trajectories"].query("quantity == 'harvest_rate'")["year"].max()
+    rows = [
+        [
+            _QUANTITIES[row["quantity"]].format(year=year),
+            amount(row["median"]),
+            f"{amount(row['q05'])} to {amount(row['q95'])}",
+        ]
+        for _, row in tables["reference_points"].dropna().iterrows()
+    ]
+    return Table(["Quantity", "Median", "90% interval"], rows)
+
+
+def catch_forecast(tables: Tables) -> Table:
+    """The rule's quota at other percentiles."""
+    forecast = tables["catch_forecast"]
+    return Table(["Percentile", *map(str, forecast["percentile"])], [["Catch", *map(amount, forecast["catch"])]])
+
+
+def curves(tables: Tables) -> Table:
+    """The advice under each growth curve."""
+    rows = [
+        [
+            row["curve"] + ("" if row["converged"] else " (unconverged)"),
+            *map(amount, row[["quota", "msy", "b_ratio", "u_ratio"]]),
+        ]
+        for _, row in tables["curves"].iterrows()
+    ]
+    return Table(["Curve", "Quota", "MSY", "B/Bmsy", "u/u_msy"], rows)
+
+
+def series_name(label: str) -> str:
+    """An index by the user's name for it."""
+    return "Survey of biomass" if label == SURVEY else label.removeprefix("index_") if label != "index" else "Index"
+
+
+def _timing(series: SeriesFit) -> str:
+    shares = np.unique(series.timing[~np.isnan(series.observed)].round(2))
+    if shares.size > 1:
+        return f"{shares[0]:g} to {shares[-1]:g} of the year"
+    return {0: "start of the year", 0.5: "mid-year", 1: "end of the year"}.get(shares[0], f"{shares[0]:g} of the year")
+
+
+def series(stock: AssessedStock) -> Table:
+    """What each series holds, when it is observed, and how closely the fit follows it."""
+    rows = []
+    for one in stock.history.series:
+        seen = np.isfinite(one.residual)
+        if seen.any():
+            years = stock.history.year[seen]
+            error, rmse = np.median(one.error[seen]), np.sqrt(np.mean(one.residual[seen] ** 2))
+            rows.append(
+                [
+                    series_name(one.label),
+                    f"{years[0]}–{years[-1]}",
+                    str(years.size),
+                    _timing(one),
+                    f"{error:.2f}",
+                    f"{rmse:.2f}",
+                ]
+            )
+    return Table(["Series", "Years", "Values", "Timing", "Log error", "RMSE"], rows)
+
+
+def priors(stock: AssessedStock) -> Table:
+    """Each prior, and the share of its variance that the posterior keeps (PPVR), on the log scale."""
+    posterior = stock.posterior.draws_in_data_units()
+    rows = []
+    for name, draws in stock.posterior.prior_draws_in_data_units().items():
+        low, median, high = map(float, summarised(draws).values())
+        with np.errstate(divide="ignore", invalid="ignore"):
+            kept = np.log(posterior[name]).var() / np.log(draws).var()
+        is_told = np.isfinite(kept) and posterior[name].size > 1
+        is_vague = not np.isfinite([low, median, high]).all()
+        summary = ["vague", ""] if is_vague else [amount(median), f"{amount(low)} to {amount(high)}"]
+        rows.append([name, *summary, f"{kept:.0%}" if is_told else ""])
+    return Table(["Prior", "Median", "90% interval", "Variance kept"], rows)
+
+
+def model(stock: AssessedStock) -> str:
+    """What was fitted."""
+    settings = stock.posterior.settings
+    noise = "additive" if settings.is_additive else settings.noise
+    words = f"Growth: {settings.name}, with {noise} noise. Each year {_ORDERS[settings.order]}. Seed: {settings.seed}."
+    fixed = {
+        name: value
+        for name, value in (settings.priors or {}).items()
+        if name not in stock.posterior.draws
+        and not any(drawn.startswith(f"{name}_") for drawn in stock.posterior.draws)
+    }
+    return " ".join([words, *(f"{name} is fixed at {value}." for name, value in fixed.items())])
