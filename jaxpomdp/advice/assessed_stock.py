@@ -20,6 +20,7 @@ _STALE_YEARS = 3
 _WIDEST_RATIO_INTERVAL = 10  # ICES accepts no fit whose intervals span more than an order of magnitude.
 _MOST_DRAWS_WITHOUT_SURPLUS = 0.05
 _HEAVY_HARVEST_RATE = 0.7
+_FIRST_YEARS, _SMALL_CATCH = 5, 0.1  # A fishery seems new if its first catches are below this share of its largest.
 
 
 def _about_checks(checks: list[Check]) -> Iterator[str]:
@@ -47,6 +48,16 @@ def _about_data(history: Reconstruction) -> Iterator[str]:
         )
 
 
+def _about_start(posterior: StockFit) -> Iterator[str]:
+    series = posterior.series
+    begins_small = np.nanmax(series.catch[:_FIRST_YEARS], initial=0) < _SMALL_CATCH * np.nanmax(series.catch)
+    if series.indices and begins_small and "depletion" not in (posterior.settings.priors or {}):
+        yield (
+            "The first catches are small, but the default prior allows a stock that was depleted already. If the "
+            "fishery began with these data, say so, as with --prior 'depletion=lognormal(1,0.1)'."
+        )
+
+
 def _about_estimates(history: Reconstruction) -> Iterator[str]:
     if (share := (history.reference.msy == 0).mean()) > _MOST_DRAWS_WITHOUT_SURPLUS:
         yield f"The stock has no surplus in {share:.0%} of the draws. Bmsy and the ratios describe only the others."
@@ -64,7 +75,13 @@ def _about_estimates(history: Reconstruction) -> Iterator[str]:
 
 def _warnings(reviewed: Review) -> list[str]:
     posterior, history, _, checks = reviewed
-    return [*_about_checks(checks), *_about_data(history), *_about_estimates(history), *pressed_priors(posterior)]
+    return [
+        *_about_checks(checks),
+        *_about_data(history),
+        *_about_start(posterior),
+        *_about_estimates(history),
+        *pressed_priors(posterior),
+    ]
 
 
 class AssessedStock(NamedTuple):

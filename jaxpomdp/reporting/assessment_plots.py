@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from jaxpomdp.advice.assessed_stock import AssessedStock
 from jaxpomdp.inference.reconstruction import summarised
-from jaxpomdp.reporting.assessment_wording import kobe_shares, series_name
+from jaxpomdp.reporting.assessment_wording import chance, kobe_shares, series_name
 from jaxpomdp.reporting.figures import (
     FIGURE_SIZE,
     GREY,
@@ -88,7 +88,7 @@ def kobe(stock: AssessedStock) -> Figure:
     axes.grid(False)
     path = pd.concat([_trajectory(stock, name).set_index("year")["median"] for name in _RATIO_NAMES], axis=1).dropna()
     cloud = np.column_stack([history.reference_draws()[name] for name in _RATIO_NAMES])
-    right, top = 1.08 * np.nanmax(np.vstack([path, summarised(cloud)["q95"], [1.7, 1.7]]), axis=0)
+    right, top = 1.2 * np.nanmax(np.vstack([path, summarised(cloud)["q95"], [1.7, 1.7]]), axis=0)
 
     for colour, share in kobe_shares(history).items():
         is_right, is_top = colour in ("green", "orange"), colour in ("orange", "red")
@@ -97,13 +97,14 @@ def kobe(stock: AssessedStock) -> Figure:
             Rectangle((1, 1), corner[0] - 1, corner[1] - 1, color=_KOBE_COLOURS[colour], linewidth=0, zorder=0)
         )
         axes.annotate(
-            f"{share:.0%}",
+            chance(share),
             corner,
             (-4 if is_right else 4, -4 if is_top else 4),
             textcoords="offset points",
             ha="right" if is_right else "left",
             va="top" if is_top else "bottom",
             fontweight="bold",
+            bbox={"color": "white", "alpha": 0.8, "pad": 1},
             zorder=6,
         )
     axes.plot(

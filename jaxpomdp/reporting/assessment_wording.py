@@ -14,9 +14,9 @@ from jaxpomdp.reporting.wording import Table
 Tables = Mapping[str, pd.DataFrame]
 
 _QUANTITIES = {
-    "msy": "Maximum sustainable yield, MSY",
-    "b_msy": "Biomass at MSY, Bmsy",
-    "u_msy": "Harvest rate at MSY, u_msy",
+    "msy": "MSY",
+    "b_msy": "Bmsy",
+    "u_msy": "u_msy",
     "b_ratio": "B/Bmsy in {year}",
     "u_ratio": "u/u_msy in {year}",
 }
@@ -24,6 +24,11 @@ _ORDERS = {
     "harvest-first": "the catch is taken, and the survivors grow",
     "growth-first": "the whole stock grows, and then the catch is taken",
 }
+
+
+def chance(share: float) -> str:
+    """A share of the draws, which cannot show that anything is certain."""
+    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
 
 
 def kobe_shares(history: Reconstruction) -> dict[str, float]:
@@ -42,10 +47,13 @@ def status(stock: AssessedStock) -> str:
     if np.isnan(b_ratio):
         return "The fitted model has no surplus at any stock size, so there are no reference points."
     shares = kobe_shares(history)
+    position = f"In {year} the stock was at {b_ratio:.2f} of Bmsy, and was fished at {u_ratio:.2f} times u_msy."
+    if len(history.biomass) == 1:  # A single best fit has no probabilities.
+        return position
     return (
-        f"In {year} the stock was at {b_ratio:.2f} of Bmsy, and was fished at {u_ratio:.2f} times u_msy. "
-        f"The probability that it was below Bmsy is {shares['red'] + shares['yellow']:.0%}, and that it was fished "
-        f"above that rate, {shares['red'] + shares['orange']:.0%}."
+        f"{position} "
+        f"The probability that it was below Bmsy is {chance(shares['red'] + shares['yellow'])}, and that it was "
+        f"fished above that rate, {chance(shares['red'] + shares['orange'])}."
     )
 
 
@@ -124,7 +132,7 @@ def priors(stock: AssessedStock) -> Table:
             kept = np.log(posterior[name]).var() / np.log(draws).var()
         is_told = np.isfinite(kept) and posterior[name].size > 1
         is_vague = not np.isfinite([low, median, high]).all()
-        summary = ["vague", ""] if is_vague else [amount(median), f"{amount(low)} to {amount(high)}"]
+        summary = ["vague", ""] if is_vague else [amount(median, 2), f"{amount(low, 2)} to {amount(high, 2)}"]
         rows.append([name, *summary, f"{kept:.0%}" if is_told else ""])
     return Table(["Prior", "Median", "90% interval", "Variance kept"], rows)
 
