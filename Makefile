@@ -31,6 +31,7 @@ lint: $(READY)
 docs: $(READY)
 	NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
-# make bench POMDPSOL=path/to/pomdpsol DATA=path/to/data ARGS="--only headline"
+# make bench POMDPSOL=path/to/pomdpsol RSCRIPT=path/to/Rscript DATA=path/to/data ARGS="--only headline"
 bench: $(READY)
-	$(BIN)/python -m experiments.benchmarks $(if $(POMDPSOL),--pomdpsol '$(POMDPSOL)') $(WITH_DATA) $(ARGS)
+	$(BIN)/python -m experiments.benchmarks $(if $(POMDPSOL),--pomdpsol '$(POMDPSOL)') \
+		$(if $(RSCRIPT),--rscript '$(RSCRIPT)') $(WITH_DATA) $(ARGS)

@@ -35,16 +35,21 @@ CASES = {
 }
 
 
+def capacity_prior(case: Case, table: pd.DataFrame) -> tuple[float, float]:
+    """The median of K, and the standard deviation of its logarithm."""
+    return case.capacity or 8 * float(table["catch"].max()), 0.833
+
+
 def fit_case(name: str, data: Path, **options: Any) -> jp.Fit:
     """Fit one of `CASES`, whose table is in the folder of reference data."""
     case = CASES[name]
     table = pd.read_csv(data / "indices" / f"{name}.csv")
-    for index in table.filter(regex="^index"):
+    for index in table.filter(regex="^index").columns:
         column = index.replace("index", "se")
         table[column] = np.hypot(table[column].fillna(_BLANK_SE) if column in table else 0.0, case.fixed_error)
     priors = {
         "r": f"lognormal{case.r}",
-        "K": f"lognormal({case.capacity or 8 * table['catch'].max()}, 0.833)",
+        "K": f"lognormal{capacity_prior(case, table)}",
         "depletion": f"lognormal{case.depletion}",
         "sigma_g": case.sigma_g,
         "tau": case.tau,

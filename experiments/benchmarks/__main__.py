@@ -8,7 +8,17 @@ from typing import Any
 
 import jaxpomdp as jp
 from experiments import reference_data
-from experiments.benchmarks import advice, batches, ducks, headline, learning, many_stocks, model_files, sizes
+from experiments.benchmarks import (
+    advice,
+    batches,
+    ducks,
+    headline,
+    index_fits,
+    learning,
+    many_stocks,
+    model_files,
+    sizes,
+)
 from experiments.benchmarks.measure import Row, in_fresh_process, machine
 
 # Used where APPL is not at hand: its run of 1,200 s on one core of the machine in docs/performance.md.
@@ -35,6 +45,7 @@ def main() -> None:
         "sizes": sizes.rows,
         "batches": batches.rows,
         "stocks": lambda: many_stocks.rows(peer, arguments.data / "ram"),
+        "indices": lambda: index_fits.rows(arguments.data, arguments.rscript),
         "learning": learning.rows,
         "mallard": ducks.rows,
         "mallard-study": lambda: ducks.study_rows(arguments.out / "mallard"),
@@ -42,6 +53,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--pomdpsol", help="the path of APPL's solver")
+    parser.add_argument("--rscript", help="the path of Rscript, in an installation of R that has JABBA")
     parser.add_argument(
         "--peer-seconds", type=float, default=1200, help="of APPL on the headline problem; 0 to skip that run"
     )

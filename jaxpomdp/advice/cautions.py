@@ -31,6 +31,7 @@ _PARAMETER_NAMES = {
     "K": "parameter K",
     "C": "tipping point C",
     "depletion": "starting depletion",
+    "mean_u_ratio": "fishing pressure mean_u_ratio",
     "sigma_g": "process noise sigma_g",
 }
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxpomdp.inference import residual_tests
 from jaxpomdp.inference.convergence import MAX_R_HAT, MIN_ESS
 from jaxpomdp.inference.index_fit import IndexPosterior
+from jaxpomdp.inference.priors import FISHING_PRESSURE
 from jaxpomdp.inference.reconstruction import Reconstruction, SeriesFit
 from jaxpomdp.inference.retrospective import Refit, forecast_skill, mohns_rho
 from jaxpomdp.inference.stock_fit import StockFit
@@ -60,23 +61,26 @@ def convergence_check(posterior: StockFit) -> Check:
 
 
 def scale_check(posterior: IndexPosterior) -> Check:
-    """How far the last biomass B follows the prior for K, from 0 (not at all) to 1 (in proportion).
+    """How far the last biomass B follows the priors' guess at the stock's size, from 0 (not at all) to 1 (in full).
 
-    Moving a lognormal prior's log median μ changes the posterior by dE[log B]/dμ = cov(log B, log K)/var_prior(log K).
+    Moving the log median μ of a lognormal prior for θ changes the posterior by cov(log B, log θ)/var_prior(log θ) for
+    each unit of μ. A larger stock means a larger K and a lighter fishing pressure, so both priors move.
     """
     if "K" not in posterior.parameters:
         return _untested("scale", "", "K is fixed, so the stock's size rests on that value.")
     if len(posterior.log_biomass) == 1:
         return _untested("scale", "", "A single best fit cannot show how much the stock's size rests on the prior.")
-    prior = posterior.prior_draws["K"]
-    covariance = np.cov(posterior.log_biomass[:, -1], np.log(posterior.parameters["K"]))[0, 1]
-    influence = covariance / np.log(prior[prior > 0]).var()
-    effect = f"doubling the prior guess of K would change the present biomass by about {2**influence - 1:+.0%}"
+    influence = 0.0
+    for name, direction in (("K", 1), (FISHING_PRESSURE, -1)):
+        if (prior := posterior.prior_draws.get(name)) is not None:
+            covariance = np.cov(posterior.log_biomass[:, -1], np.log(posterior.draws[name]).ravel())[0, 1]
+            influence += direction * covariance / np.log(prior[prior > 0]).var()
+    effect = f"doubling the priors' guess at its size would change the present biomass by about {2**influence - 1:+.0%}"
     if influence <= _MAX_PRIOR_INFLUENCE:
         return _verdict("scale", "", influence, True, f"The data inform the stock's scale: {effect}.")
     finding = (
-        f"The data do not inform the stock's scale: {effect}. Biomass, harvest rates and any quota rest on that "
-        "prior. Give one for K or for a catchability, or add a survey of absolute biomass."
+        f"The data do not inform the stock's scale: {effect}. Biomass, harvest rates and any quota rest on the "
+        "priors. Give one for K or for a catchability, or add a survey of absolute biomass."
     )
     return _verdict("scale", "", influence, False, finding)
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions import biject_to
 
@@ -20,7 +21,7 @@ from jaxpomdp.inference.mixture import Mixture, Points
 from jaxpomdp.inference.observation import ObservationModel, ObservedSeries, observed_series
 from jaxpomdp.inference.optimise import constrain, prior_points
 from jaxpomdp.inference.posterior import MIXTURE_DRAWS, Draws
-from jaxpomdp.inference.priors import Priors, index_priors, is_of_indices
+from jaxpomdp.inference.priors import FISHING_PRESSURE, Priors, index_priors, is_of_indices
 from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.inference.state_space import Path, StateSpace, Trajectories, Unknowns
@@ -49,6 +50,7 @@ class IndexModel(eqx.Module):
 
     state_space: StateSpace
     fixed: dict[str, np.floating]
+    pressure_prior: dist.Distribution | None  # See `FISHING_PRESSURE`.
 
     def unknowns(self, parameters: Parameters) -> Unknowns:
         """From draws of the parameters that are not fixed."""
@@ -63,15 +65,30 @@ class IndexModel(eqx.Module):
             tau=jnp.stack([values.get(f"tau_{i}", zero) for i in positions]),
         )
 
-    def most_probable(self, parameters: Parameters) -> Trajectories:
-        """The trajectory at the centre of each draw's guide."""
+    def draw(
+        self, parameters: Parameters, state_noise: Path, catchability_noise: Float[Array, "series draw"]
+    ) -> tuple[Trajectories, Parameters]:
+        """Trajectories, and the fishing pressure on each if it has a prior, which their weights then include."""
+        unknowns = self.unknowns(parameters)
+        drawn = self.state_space.draw(unknowns, state_noise, catchability_noise)
+        if self.pressure_prior is None:
+            return drawn, {}
+        log_pressure = self.state_space.log_fishing_pressure(unknowns, drawn.log_biomass)
+        pressure = jnp.exp(log_pressure)
+        log_prior = self.pressure_prior.log_prob(pressure) + log_pressure  # As a density of its logarithm.
+        log_weight = jnp.where(self.pressure_prior.support(pressure), drawn.log_weight + log_prior, -jnp.inf)
+        return drawn._replace(log_weight=log_weight), {FISHING_PRESSURE: pressure}
+
+    def most_probable(self, parameters: Parameters) -> tuple[Trajectories, Parameters]:
+        """As `draw`, at the centre of each guide."""
         unknowns = self.unknowns(parameters)
         no_noise = jnp.zeros((self.state_space.catch.size, unknowns.sigma_g.size), unknowns.sigma_g.dtype)
-        return self.state_space.draw(unknowns, no_noise, jnp.zeros_like(unknowns.tau))
+        return self.draw(parameters, no_noise, jnp.zeros_like(unknowns.tau))
 
     def __call__(self, parameters: Parameters) -> Float[Array, ""]:
         """Laplace's approximation to the log likelihood of one set of parameters."""
-        return self.most_probable({name: value[None] for name, value in parameters.items()}).log_weight[0]
+        best, _ = self.most_probable({name: value[None] for name, value in parameters.items()})
+        return best.log_weight[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,18 +154,18 @@ def _weigh(
 
     def weigh_block(points: Array, state_noise: Path, catchability_noise: Array) -> tuple[Parameters, Trajectories]:
         parameters = constrain(priors, points)
-        trajectories = model.state_space.draw(model.unknowns(parameters), state_noise, catchability_noise)
+        trajectories, derived = model.draw(parameters, state_noise, catchability_noise)
         log_weight = trajectories.log_weight
         for (name, prior), point in zip(priors.items(), points.T, strict=True):
             log_jacobian = biject_to(prior.support).log_abs_det_jacobian(point, parameters[name])
             log_weight += prior.log_prob(parameters[name]) + log_jacobian
-        return parameters, trajectories._replace(log_weight=log_weight)
+        return parameters | derived, trajectories._replace(log_weight=log_weight)
 
     return for_each(weigh_block, points, state_noise, catchability_noise)
 
 
-def _density(model: IndexModel, priors: Priors) -> independence.Density:
-    """The posterior, whose extras are the parameters, the log biomass in each year and the log catchabilities."""
+def _density(model: IndexModel, priors: Priors, names: list[str]) -> independence.Density:
+    """The posterior, whose extras are the named values, the log biomass in each year and the log catchabilities."""
     years = int(model.state_space.years) + 1
     series = model.state_space.observation.diffuse.size
     dtype = working_dtype()
@@ -159,7 +176,7 @@ def _density(model: IndexModel, priors: Priors) -> independence.Density:
         state_noise[:, :years] = rng.standard_normal((len(blocks), years, _BLOCK))
         catchability_noise: Any = rng.standard_normal((len(blocks), series, _BLOCK)).astype(dtype)
         parameters, drawn = jax.device_get(_weigh(model, priors, blocks, state_noise, catchability_noise))
-        values = np.stack(list(parameters.values()), axis=1)
+        values = np.stack([parameters[name] for name in names], axis=1)
         extras = np.concatenate([values, drawn.log_biomass[:, :years], drawn.log_q], axis=1)
         return independence.Evaluated(drawn.log_weight.ravel().astype(float), extras.mT.reshape(len(points), -1))
 
@@ -168,10 +185,12 @@ def _density(model: IndexModel, priors: Priors) -> independence.Density:
 
 def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Settings) -> _Estimate:
     """Sample, with more effort each time that the chains fall short. The last attempt stands even if it does too."""
-    names = sorted(priors)  # The order of a point's coordinates, since `jit` sorts a dictionary's keys.
+    coordinates = sorted(priors)  # Of a point, in this order since `jit` sorts a dictionary's keys.
+    derived = [] if model.pressure_prior is None else [FISHING_PRESSURE]
+    names = coordinates + derived
     years = int(model.state_space.years) + 1
     diffuse = np.asarray(model.state_space.observation.informed)
-    density = _density(model, priors)
+    density = _density(model, priors, names)
     rng = np.random.default_rng(settings.seed)
     proposal: Mixture | Points = prior_draws
     for effort in _ATTEMPTS:
@@ -181,7 +200,9 @@ def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Se
         )
         values, log_biomass, log_q = np.split(extras, [len(names), len(names) + years], axis=-1)
         judged = [*names, *(f"q_{i}" for i in np.flatnonzero(diffuse))]
-        diagnostics = Diagnostics.of_chains(judged, np.concatenate([points, log_q[..., diffuse]], axis=-1))
+        diagnostics = Diagnostics.of_chains(
+            judged, np.concatenate([points, np.log(values[..., len(coordinates) :]), log_q[..., diffuse]], axis=-1)
+        )
         efficiency = np.min(list(diagnostics.ess.values())) / (settings.chains * settings.draws)
         if diagnostics.converged and efficiency >= _WANTED_EFFICIENCY:
             break
@@ -190,7 +211,7 @@ def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Se
 
 @jit(work="brief")
 def _most_probable(model: IndexModel, parameters: Parameters) -> Trajectories:
-    return model.most_probable(parameters)
+    return model.most_probable(parameters)[0]
 
 
 def _maximise(model: IndexModel, priors: Priors, starts: Any, settings: Settings) -> _Estimate:
@@ -232,16 +253,19 @@ def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
         series = series.with_timing(settings.timing)
     observed = observed_series(series, settings.sigma_m)
     _check(series, observed, settings)
-    free, fixed = index_priors(settings.name, settings.priors or {}, series.indices, series.rough_capacity)
+    free, fixed = index_priors(settings.name, settings.priors or {}, series)
 
     by_position = {index.own(stem): f"{stem}_{i}" for stem in ("tau", "q") for i, index in enumerate(series.indices)}
     positional = {name: by_position.get(name, name) for name in [*free, *fixed, *by_position]}
     observation = ObservationModel.of(observed, free | fixed, series.rough_capacity, settings.noise == "lognormal")
     state_space = StateSpace.of(series, settings.model, settings.order, observation)  # type: ignore[arg-type]
-    model = IndexModel(state_space, {positional[name]: working_dtype().type(value) for name, value in fixed.items()})
     priors = {positional[name]: prior for name, prior in free.items()}
-
     from_priors = jax.device_get(prior_points(priors))
+    of_parameters = [name != FISHING_PRESSURE for name in from_priors.draws]
+    pressure_prior = priors.pop(FISHING_PRESSURE, None)
+    fixed_values = {positional[name]: working_dtype().type(value) for name, value in fixed.items()}
+    model = IndexModel(state_space, fixed_values, None if settings.method == "mle" else pressure_prior)
+
     if np.max(from_priors.draws.get("K", fixed.get("K", np.inf))) < np.nanmax(series.catch) / 2:
         raise InputError(
             f"the prior for K lies far below the largest catch, {np.nanmax(series.catch):g}; "
@@ -249,9 +273,9 @@ def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
         )
     with serial_lapack:
         if settings.method == "nuts":
-            estimate = _sample(model, priors, from_priors.unconstrained, settings)
+            estimate = _sample(model, priors, from_priors.unconstrained[:, of_parameters], settings)
         else:
-            estimate = _maximise(model, priors, from_priors.starts, settings)
+            estimate = _maximise(model, priors, from_priors.starts[:, of_parameters], settings)
 
     drawn = {
         f"q_{i}": np.exp(log_q) for i, log_q in enumerate(np.moveaxis(estimate.log_q, -1, 0))
@@ -262,7 +286,7 @@ def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
         settings=settings,
         series=series,
         model=model,
-        parameters={name: values.ravel() for name, values in estimate.parameters.items()},
+        parameters={name: values.ravel() for name, values in estimate.parameters.items() if name in priors},
         draws={name: drawn[inner] for name, inner in reported.items()},
         log_biomass=np.concatenate(estimate.log_biomass),
         log_q=np.concatenate(estimate.log_q),
@@ -272,5 +296,5 @@ def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
             ess={name: ess[inner] for name, inner in reported.items()},
             divergences=0,
         ),
-        prior_draws={name: from_priors.draws[positional[name]] for name in free},
+        prior_draws={name: from_priors.draws[positional[name]] for name in free if name in reported},
     )

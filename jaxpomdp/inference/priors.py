@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.inference.prior_text import parse_prior
-from jaxpomdp.inference.series import Index
+from jaxpomdp.inference.series import Index, Series
 
 Priors = dict[str, dist.Distribution]
 GivenPriors = Mapping[str, dist.Distribution | float | str]  # A number fixes its parameter; for text, see `prior_text`.
@@ -70,19 +70,24 @@ DEFAULT_PRIORS: dict[str, dict[str, LogNormalPrior | float]] = {
 # With an index, these replace or join the defaults above. Amounts are in units of `Series.rough_capacity`.
 _INDEX_PRIORS = {"K": LogNormalPrior(1.0, 1.0), "sigma_g": LogNormalPrior(0.07, 0.7)}
 _EXTRA_ERROR = LogNormalPrior(0.15, 0.8)
-_DEPLETION_RANGE = (0.05, 1.1)  # Uniform: catches are often recorded only from long after a fishery began.
+_DEPLETION_RANGE = (0.1, 1.1)  # Log-uniform: catches are often recorded only from long after a fishery began.
+# Not a parameter, but a function of them and the trajectory: the harvest rate over u_msy, as a geometric mean over the
+# years in which each counts by its catch. Without a prior on it, any flat index is best explained by a huge stock that
+# is hardly fished, and intervals miss the stocks that were depleted before their data begin.
+FISHING_PRESSURE = "mean_u_ratio"
+_FISHING_PRESSURE_PRIOR = LogNormalPrior(1.0, 0.7)
 _OF_EACH_INDEX = ("q", "tau")  # "tau" stands for every index's, and "tau_NAME" for one.
 
 
 def is_of_indices(name: str) -> bool:
     """Whether only a stock with an index has this parameter."""
-    return name == "depletion" or name.partition("_")[0] in _OF_EACH_INDEX
+    return name in ("depletion", FISHING_PRESSURE) or name.partition("_")[0] in _OF_EACH_INDEX
 
 
 def index_parameter_names(indices: Sequence[Index]) -> list[str]:
     """Every name that `is_of_indices` and means something for these."""
     own = [index.own(stem) for index in indices for stem in _OF_EACH_INDEX]
-    return list(dict.fromkeys(["depletion", *_OF_EACH_INDEX, *own])) if indices else []
+    return list(dict.fromkeys(["depletion", FISHING_PRESSURE, *_OF_EACH_INDEX, *own])) if indices else []
 
 
 def _checked(name: str, prior: object, unit: float = 1.0) -> dist.Distribution | float:
@@ -102,7 +107,7 @@ def _checked(name: str, prior: object, unit: float = 1.0) -> dist.Distribution |
 def _split(chosen: Mapping[str, dist.Distribution | float]) -> ModelPriors:
     fixed = {name: value for name, value in chosen.items() if isinstance(value, float)}
     free = {name: prior for name, prior in chosen.items() if name not in fixed}
-    if not free:
+    if not free.keys() - {FISHING_PRESSURE}:
         raise InputError("priors= fixes every parameter; leave at least one to be fitted")
     return ModelPriors(free, fixed)
 
@@ -129,23 +134,29 @@ def survey_priors(model_name: str, given: GivenPriors, units: Mapping[str, float
     return _split(chosen)
 
 
-def index_priors(model_name: str, given: GivenPriors, indices: Sequence[Index], rough_capacity: float) -> ModelPriors:
+def index_priors(model_name: str, given: GivenPriors, series: Series) -> ModelPriors:
     """For a stock with indices, in the data's units. A catchability is left out unless the user gives its prior."""
+    indices = series.indices
     chosen = {
-        name: prior.distribution(rough_capacity if name in ("K", "C") else 1.0)
+        name: prior.distribution(series.rough_capacity if name in ("K", "C") else 1.0)
         for name, prior in (DEFAULT_PRIORS[model_name] | _INDEX_PRIORS).items()
         if isinstance(prior, LogNormalPrior)
     }
-    chosen["depletion"] = dist.Uniform(*_DEPLETION_RANGE)
+    chosen["depletion"] = dist.LogUniform(*_DEPLETION_RANGE)
     chosen |= {index.own("tau"): _EXTRA_ERROR.distribution() for index in indices}
     for name, prior in given.items():
-        if name == "depletion" or not is_of_indices(name):
+        if name.partition("_")[0] not in _OF_EACH_INDEX:
             chosen[name] = _checked(name, prior)
     for index in indices:
         for stem in _OF_EACH_INDEX:
             if (prior := given.get(index.own(stem), given.get(stem))) is not None:
                 chosen[index.own(stem)] = _checked(index.own(stem), prior)
+    has_scale = "K" in given or series.scale > 0 or any(index.own("q") in chosen for index in indices)
+    if not has_scale:
+        chosen.setdefault(FISHING_PRESSURE, _FISHING_PRESSURE_PRIOR.distribution())
     priors = _split(chosen)
+    if FISHING_PRESSURE in priors.fixed:
+        raise InputError(f"{FISHING_PRESSURE} follows from the parameters, so cannot be fixed; give it a distribution")
     for name, value in priors.fixed.items():
         if value < 0 or (value == 0 and name.partition("_")[0] in ("K", "depletion", "q")):
             raise InputError(f"{name} is fixed at {value:g}; it must be above zero")

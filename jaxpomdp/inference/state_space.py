@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.inference.likelihood import Parameters
@@ -38,6 +39,10 @@ _TAIL_STRETCH = 0.8
 _LINEARISATIONS = 3  # Before the catchabilities are drawn.
 _MAX_FIRST_FALL = 0.1  # In log biomass, each year.
 _MAX_MOVE = 1.0  # How far a year's log biomass may move from one linearisation to the next.
+
+# These find u_msy to within about 1%, which is ample for a prior.
+_COARSE_DEPLETIONS = np.linspace(0.02, 0.98, 25)
+_PEAK_SHARPNESS = 50
 
 Path = Float[Array, "year draw"]  # Log biomass at the start of each year, and of the year after the last.
 ByDraw = Float[Array, " draw"]
@@ -163,6 +168,17 @@ class StateSpace(eqx.Module):
         log_weight = walk.log_weight - log_density
         log_q = unknowns.log_q + v + self.observation.centre[:, None]
         return Trajectories(walk.path, log_q, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight))
+
+    def log_fishing_pressure(self, unknowns: Unknowns, path: Path) -> ByDraw:
+        """Σ C·log(u/u_msy) / Σ C, for the harvest rate u = C/B of each year."""
+        size = _COARSE_DEPLETIONS.astype(path.dtype)[:, None] * unknowns.growth["K"]
+        grow = self.curve(**unknowns.growth)
+        # The peak of the surplus is found as a mean with sharp weights, which is smooth in the parameters.
+        weight = jax.nn.softmax(_PEAK_SHARPNESS * jnp.log(jnp.maximum(grow(size) - size, 0)), axis=0)
+        best = (weight * size).sum(0)
+        u_msy = (grow(best) - best) / (grow(best) if self.order == "harvest-first" else best)
+        share = self.catch / self.catch.sum()
+        return xlogy(share, self.catch).sum() - (share[:, None] * path).sum(0) - jnp.log(u_msy)
 
     def _noise_mean(self, unknowns: Unknowns) -> ByDraw | float:
         return -(unknowns.sigma_g**2) / 2 if self.observation.mean_one else 0.0
