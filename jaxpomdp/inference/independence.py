@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from jaxpomdp.errors import InputError
 from jaxpomdp.inference.convergence import NO_LIKELIHOOD
 from jaxpomdp.inference.mixture import Mixture, Points, effective_size
+from jaxpomdp.numerics.threads import in_threads
 
 BATCH = 1024  # Points in each call of the density.
 
@@ -64,7 +65,9 @@ def _first_proposal(prior_draws: Points) -> Mixture:
 def _propose(density: Density, proposal: Mixture, count: int, rng: np.random.Generator) -> _Proposals:
     """At least `count` proposals, in whole batches."""
     points = proposal.sample(-(-count // BATCH) * BATCH, rng)
-    batches = [density(batch, rng) for batch in np.split(points, len(points) // BATCH)]
+    # Each batch has its own random numbers, so the draws do not depend on the number of threads.
+    jobs = zip(np.split(points, len(points) // BATCH), rng.spawn(len(points) // BATCH), strict=True)
+    batches = list(in_threads(lambda job: density(*job), jobs))
     log_density, extras = (np.concatenate(parts) for parts in zip(*batches, strict=True))
     log_weight = np.where(np.isfinite(log_density), log_density - proposal.log_density(points), -np.inf)
     return _Proposals(points, log_weight, extras)

@@ -39,7 +39,7 @@ class _Effort(NamedTuple):
     thinning: int  # Iterations for each draw that is kept.
 
 
-_ATTEMPTS = (_Effort(1, 16), _Effort(2, 48), _Effort(4, 160))
+_ATTEMPTS = (_Effort(1, 20), _Effort(2, 50), _Effort(4, 160))
 
 
 class IndexModel(eqx.Module):
