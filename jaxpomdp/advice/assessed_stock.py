@@ -48,7 +48,14 @@ def _about_data(history: Reconstruction) -> Iterator[str]:
         )
 
 
-def _about_start(posterior: StockFit) -> Iterator[str]:
+def _about_model(posterior: StockFit) -> Iterator[str]:
+    if posterior.settings.method != "nuts":
+        yield "This is a single best fit, so its intervals have no width and say nothing of its uncertainty."
+    if posterior.settings.is_gp:
+        yield (
+            "A Gaussian process's reference points are those of its mean curve, and it takes the surveys as exact. "
+            "The intervals leave out both doubts, so are too narrow."
+        )
     series = posterior.series
     begins_small = np.nanmax(series.catch[:_FIRST_YEARS], initial=0) < _SMALL_CATCH * np.nanmax(series.catch)
     if series.indices and begins_small and "depletion" not in (posterior.settings.priors or {}):
@@ -78,7 +85,7 @@ def _warnings(reviewed: Review) -> list[str]:
     return [
         *_about_checks(checks),
         *_about_data(history),
-        *_about_start(posterior),
+        *_about_model(posterior),
         *_about_estimates(history),
         *pressed_priors(posterior),
     ]

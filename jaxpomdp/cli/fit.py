@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 def _show_fits(fits: "pd.DataFrame") -> None:
     """A line for each stock, with its posterior medians and its worst R-hat; then why any fit failed."""
     from jaxpomdp.advice.cautions import amount
+    from jaxpomdp.inference.priors import is_of_indices
 
     # Each stock names its own indices, so their parameters would make a column each.
-    parameters = [name for name in fits["parameter"].dropna().unique() if not name.startswith(("q_", "tau_"))]
+    parameters = [name for name in fits["parameter"].dropna().unique() if not is_of_indices(name)]
     lines = []
     for stock, rows in fits.groupby("stock", sort=False):
         medians = dict(zip(rows["parameter"], rows["median"], strict=True))
@@ -40,8 +41,6 @@ def _show_assessment(stock: "AssessedStock") -> None:
 
     terminal.say(assessment_wording.status(stock), "bold")
     terminal.show_table(*assessment_wording.reference_points(stock.tables))
-    for warning in stock.warnings:
-        terminal.say(f"Warning: {warning}", "yellow")
 
 
 @reading.reads_stocks
@@ -87,7 +86,7 @@ def fit(
         )
     fits = fitted.to_frame()
     path = write_csv(out / "fits.csv", fits)
-    result = {"fits": records(fits), "warnings": warnings + cautions, "table": str(path)}
+    result = {"fits": records(fits), "table": str(path)}
 
     assessed = None
     if len(fitted.stocks) == 1:
@@ -99,7 +98,7 @@ def fit(
             begin_stage("Writing the report")
             result["report"] = str(write_assessment(assessed, out))
         result |= {name: records(assessed.tables[name]) for name in ("reference_points", "diagnostics")}
-        result["warnings"] = warnings + cautions + assessed.warnings
+        cautions += [caution for caution in assessed.warnings if not any(caution in shown for shown in warnings)]
     elif (fits["status"] != "failed").any():
         with catch_warnings(action="ignore"):  # The table of fits already tells which failed or did not converge.
             reference_points = fitted.reference_points()
@@ -107,7 +106,7 @@ def fit(
         result["reference_points"] = records(reference_points)
 
     if json:
-        terminal.show_json(result)
+        terminal.show_json(result | {"warnings": warnings + cautions})
         return
     _show_fits(fits)
     if assessed is not None:

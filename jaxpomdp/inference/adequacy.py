@@ -75,7 +75,7 @@ def scale_check(posterior: IndexPosterior) -> Check:
         if (prior := posterior.prior_draws.get(name)) is not None:
             covariance = np.cov(posterior.log_biomass[:, -1], np.log(posterior.draws[name]).ravel())[0, 1]
             influence += direction * covariance / np.log(prior[prior > 0]).var()
-    effect = f"doubling the priors' guess at its size would change the present biomass by about {2**influence - 1:+.0%}"
+    effect = f"doubling the priors' guess of its size would change the last biomass by about {2**influence - 1:+.0%}"
     if influence <= _MAX_PRIOR_INFLUENCE:
         return _verdict("scale", "", influence, True, f"The data inform the stock's scale: {effect}.")
     finding = (
@@ -102,7 +102,7 @@ def _one_step_check(series: SeriesFit) -> Check:
     name = "one-step-ahead residuals"
     residuals = series.one_step[np.isfinite(series.one_step)]
     if residuals.size < _FEWEST_RESIDUALS or np.ptp(residuals) == 0:
-        return _untested(name, series.label, f"Only {residuals.size} values are predicted from earlier ones.")
+        return _untested(name, series.label, "Too few of its values are predicted from earlier ones.")
     p_values = {
         "biased": residual_tests.bias_test(residuals),
         "autocorrelated": residual_tests.autocorrelation_test(residuals),

@@ -103,7 +103,8 @@ class Fit(Dynamics):
 
         The quantities are `msy`, the maximum sustainable yield of the curve without noise; `b_msy`, the biomass at the
         start of the year that gives it; `u_msy`, their ratio; `b_ratio`, that year's biomass over `b_msy`; and
-        `u_ratio`, its harvest rate over `u_msy`. A draw with no surplus counts towards `msy` alone.
+        `u_ratio`, its harvest rate over `u_msy`. A draw with no surplus counts towards `msy` alone. A Gaussian
+        process's are those of each draw's mean curve, so their intervals are too narrow.
 
         Returns:
             A row for each stock and quantity, with the columns `stock`, `quantity`, `q05`, `median` and `q95`.

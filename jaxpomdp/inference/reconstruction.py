@@ -1,6 +1,5 @@
 """A stock's past as its fit sees it, draw by draw: its biomass, its reference points, and the fit to each series."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 
 def summarised(draws: Float[np.ndarray, "draw ..."]) -> dict[str, Float[np.ndarray, "..."]]:
     """The `QUANTILES` of the draws that are not NaN; NaN if none is."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return dict(zip(QUANTILES, np.nanquantile(draws, list(QUANTILES.values()), axis=0), strict=True))
+    unknown = np.isnan(draws).all(0)  # NumPy would warn of these.
+    quantiles = np.nanquantile(np.where(unknown, 0, draws), list(QUANTILES.values()), axis=0)
+    return dict(zip(QUANTILES, np.where(unknown, np.nan, quantiles), strict=True))
 
 
 class SeriesFit(NamedTuple):

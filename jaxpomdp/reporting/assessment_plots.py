@@ -97,7 +97,7 @@ def kobe(stock: AssessedStock) -> Figure:
             Rectangle((1, 1), corner[0] - 1, corner[1] - 1, color=_KOBE_COLOURS[colour], linewidth=0, zorder=0)
         )
         axes.annotate(
-            chance(share),
+            chance(share) if len(cloud) > 1 else "",
             corner,
             (-4 if is_right else 4, -4 if is_top else 4),
             textcoords="offset points",

@@ -1,5 +1,6 @@
 """An assessment in words and short tables, shared by the terminal and the report. The template calls these by name."""
 
+import numbers
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from jaxpomdp.advice.assessed_stock import AssessedStock
 from jaxpomdp.advice.cautions import amount
 from jaxpomdp.inference.observation import SURVEY
+from jaxpomdp.inference.prior_text import parse_prior
 from jaxpomdp.inference.reconstruction import Reconstruction, SeriesFit, summarised
 from jaxpomdp.reporting.wording import Table
 
@@ -142,10 +144,9 @@ def model(stock: AssessedStock) -> str:
     settings = stock.posterior.settings
     noise = "additive" if settings.is_additive else settings.noise
     words = f"Growth: {settings.name}, with {noise} noise. Each year {_ORDERS[settings.order]}. Seed: {settings.seed}."
-    fixed = {
-        name: value
-        for name, value in (settings.priors or {}).items()
-        if name not in stock.posterior.draws
-        and not any(drawn.startswith(f"{name}_") for drawn in stock.posterior.draws)
-    }
-    return " ".join([words, *(f"{name} is fixed at {value}." for name, value in fixed.items())])
+    fixed = [
+        f"{name} is fixed at {prior}."
+        for name, prior in (settings.priors or {}).items()
+        if isinstance(parse_prior(name, prior) if isinstance(prior, str) else prior, numbers.Real)
+    ]
+    return " ".join([words, *fixed])

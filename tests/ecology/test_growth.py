@@ -1,7 +1,10 @@
+import jax
 import numpy as np
 import pytest
 
+import jaxpomdp as jp
 from jaxpomdp.ecology.growth import CURVES
+from jaxpomdp.ecology.reference_points import MaximumYield
 
 
 @pytest.mark.parametrize("name", CURVES)
@@ -13,3 +16,25 @@ def test_draws_in_the_datas_units_give_the_same_curve(name):
     }.get(name, {})
     curve, stocks = CURVES[name], np.linspace(0, 1.2, 7)
     np.testing.assert_allclose(curve(**curve._rescale(parameters, 40.0))(40 * stocks), 40 * curve(**parameters)(stocks))
+
+
+@pytest.mark.parametrize("m", [0.5, 1.0, 1 + 1e-9, 1.188, 2.0, 4.0])
+def test_pella_tomlinsons_maximum_yield_has_its_closed_form(m):
+    size = np.linspace(0, 50, 20_001)
+    grown = np.asarray(jp.PellaTomlinson(r=0.4, K=50.0, m=m)(size))
+    b_msy = 50 * (np.exp(-1) if abs(m - 1) < 1e-3 else m ** (-1 / (m - 1)))
+    found = MaximumYield.of_curves(size[None], grown[None], "growth-first")
+    np.testing.assert_allclose(np.ravel(found), [0.4 / m * b_msy, b_msy, 0.4 / m], rtol=1e-3)
+    harvest_first = MaximumYield.of_curves(size[None], grown[None], "harvest-first")
+    assert harvest_first.b_msy[0] == pytest.approx(b_msy * (1 + 0.4 / m), rel=1e-3)
+
+
+def test_pella_tomlinson_joins_fox_and_the_logistic_curve_smoothly():
+    size = np.linspace(0, 1.5, 7)
+    np.testing.assert_allclose(jp.PellaTomlinson(0.4, 1.0, 1.0)(size), jp.Fox(0.4, 1.0)(size))
+    np.testing.assert_allclose(jp.PellaTomlinson(0.4, 1.0, 2.0)(size), jp.Logistic(0.4, 1.0)(size))
+
+    def total(m):
+        return jp.PellaTomlinson(0.4, 1.0, m)(size).sum()
+
+    assert jax.grad(total)(1.0) == pytest.approx(float(total(1.001) - total(0.999)) / 0.002, rel=1e-5)
