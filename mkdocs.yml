@@ -12,6 +12,7 @@ nav:
       - concepts.md
       - bounds.md
       - commands.md
+      - assessment.md
       - python.md
       - models.md
       - formats.md

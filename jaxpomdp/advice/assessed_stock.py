@@ -36,7 +36,7 @@ def _about_checks(checks: list[Check]) -> Iterator[str]:
 
 
 def _about_data(history: Reconstruction) -> Iterator[str]:
-    observed_years = history.year[~np.isnan([one.observed for one in history.series]).all(0)]
+    observed_years = history.observed_years
     if observed_years.size <= FEW_TRANSITIONS:
         yield f"There are few years of data: only {observed_years.size} have an observation, so the priors matter."
     if history.year[-1] - observed_years[-1] > _STALE_YEARS:

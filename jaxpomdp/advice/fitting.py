@@ -9,7 +9,7 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks.reader import Source
 from jaxpomdp.inference.adequacy import scale_check
 from jaxpomdp.inference.fit import Fit
-from jaxpomdp.inference.index_fit import IndexPosterior
+from jaxpomdp.inference.index_posterior import IndexPosterior
 from jaxpomdp.inference.priors import GivenPriors
 from jaxpomdp.inference.settings import DEFAULT_SIGMA_M, GrowthModel, Settings, Timing
 from jaxpomdp.inference.stock_fit import StockFit, fit_any

@@ -28,7 +28,8 @@ def _as_series(rows: pd.DataFrame, notes: list[str]) -> StockSeries:
         return rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
 
     year, notes, indices = rows["year"].to_numpy(), list(notes), []
-    for heading in rows.columns[rows.columns.str.match("index($|_)")]:
+    headings = list(rows.columns[rows.columns.str.match("index($|_)")])
+    for heading in headings:
         suffix = heading.removeprefix("index")
         index = Index(suffix[1:], column(heading), column(f"se{suffix}"), column(f"timing{suffix}"))
         if (index.value == 0).any():
@@ -36,6 +37,8 @@ def _as_series(rows: pd.DataFrame, notes: list[str]) -> StockSeries:
         if index.observed.any():
             indices.append(index)
     series = Series.from_records(year, column("biomass"), column("catch"), column("cv"), indices)
+    if headings and not indices and not series.surveyed.any():
+        return StockSeries("no value of its index is above zero", notes)
     first_catch = np.isnan(series.catch).argmin()
     if indices and first_catch > 0:
         notes.append(f"The catches begin in {series.year[first_catch]}, so the fit leaves out the years before.")
@@ -47,18 +50,20 @@ def read_series(data: Source, stock: str | None = None) -> dict[str, StockSeries
     records = read_each_stock(data, stock)
     stocks = {}
     for name, record in records.items():
-        if not isinstance(record.rows, str):
-            stocks[name] = _as_series(record.rows, record.notes)
-        elif len(records) == 1:
-            raise InputError(record.rows)
-        else:
-            stocks[name] = StockSeries(record.rows, record.notes)
+        read = (
+            StockSeries(record.rows, record.notes)
+            if isinstance(record.rows, str)
+            else _as_series(record.rows, record.notes)
+        )
+        if isinstance(read.series, str) and len(records) == 1:
+            raise InputError(read.series)
+        stocks[name] = read
     return stocks
 
 
 def distinct_notes(stocks: Mapping[str, StockSeries]) -> list[str]:
     """Every note on how a table was read, once each, with the stocks that it is about."""
-    return merged_notes({name: stock.notes for name, stock in stocks.items()})
+    return merged_notes({name: notes for name, (series, notes) in stocks.items() if isinstance(series, Series)})
 
 
 def check_names(stocks: Mapping[str, StockSeries], settings: Settings) -> None:

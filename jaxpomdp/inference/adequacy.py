@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpomdp.inference import residual_tests
 from jaxpomdp.inference.convergence import MAX_R_HAT, MIN_ESS
-from jaxpomdp.inference.index_fit import IndexPosterior
+from jaxpomdp.inference.index_posterior import IndexPosterior
 from jaxpomdp.inference.priors import FISHING_PRESSURE
 from jaxpomdp.inference.reconstruction import Reconstruction, SeriesFit
 from jaxpomdp.inference.retrospective import Refit, forecast_skill, mohns_rho
@@ -19,7 +19,7 @@ from jaxpomdp.inference.stock_fit import StockFit
 _SIGNIFICANCE = 0.05
 _FEWEST_RESIDUALS = 7  # With fewer, the tests could hardly fail.
 _FEWEST_FORECASTS = 2
-_RHO_RANGE = (-0.15, 0.20)  # For long-lived stocks (Hurtado-Ferro and others 2015).
+_RHO_RANGE = (-0.15, 0.20)  # The range for long-lived stocks, which is the stricter.
 _MAX_PRIOR_INFLUENCE = 0.3
 _RATIO_NAMES = {"b_ratio": "B/Bmsy", "u_ratio": "u/u_msy"}
 

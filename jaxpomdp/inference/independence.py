@@ -2,7 +2,7 @@
 
 The proposal is learned first, by tempered importance sampling from the priors. That finds separate modes, and needs no
 gradient, so a density may have cliffs. The density may also be random, provided that it is unbiased: a chain keeps its
-state's estimate until it moves (Andrieu and Roberts 2009).
+state's estimate until it moves, as in pseudo-marginal sampling.
 """
 
 from collections.abc import Callable

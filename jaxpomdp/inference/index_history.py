@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpomdp.ecology.reference_points import MaximumYield
-from jaxpomdp.inference.index_fit import IndexModel, IndexPosterior
+from jaxpomdp.inference.index_posterior import IndexModel, IndexPosterior
 from jaxpomdp.inference.likelihood import Parameters
 from jaxpomdp.inference.observation import Readings, observed_series, padded
 from jaxpomdp.inference.reconstruction import Reconstruction, SeriesFit

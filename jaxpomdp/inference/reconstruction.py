@@ -45,6 +45,11 @@ class Reconstruction(NamedTuple):
     series: list[SeriesFit]
 
     @property
+    def observed_years(self) -> Int[np.ndarray, " observed"]:
+        """The years in which any series has a value."""
+        return self.year[~np.isnan([one.observed for one in self.series]).all(0)]
+
+    @property
     def harvest_rate(self) -> Float[np.ndarray, "draw year"]:
         """The catch as a share of the biomass."""
         return self.catch / self.biomass

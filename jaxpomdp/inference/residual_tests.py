@@ -12,7 +12,7 @@ LJUNG_BOX_LAGS = 4
 
 
 def runs_test(residuals: Residuals) -> float:
-    """The exact probability of so few runs of one sign, if the signs' order were random (Wald and Wolfowitz 1940)."""
+    """The exact probability of so few runs of one sign, if the signs' order were random."""
     positive = residuals > 0
     above, below = int(positive.sum()), int((~positive).sum())
     if not above or not below:
@@ -33,7 +33,7 @@ def bias_test(residuals: Residuals) -> float:
 
 
 def autocorrelation_test(residuals: Residuals) -> float:
-    """The test of Ljung and Box (1978): n·(n + 2)·Σ ρₖ²/(n − k) is χ², with a degree of freedom for each lag k."""
+    """The Ljung-Box test: n·(n + 2)·Σ ρₖ²/(n − k) is χ², with a degree of freedom for each lag k."""
     centred = residuals - residuals.mean()
     n, lags = centred.size, np.arange(1, LJUNG_BOX_LAGS + 1)
     correlation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)

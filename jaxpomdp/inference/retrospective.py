@@ -35,7 +35,6 @@ class ForecastSkill(NamedTuple):
 
 def refits(posterior: StockFit, history: Reconstruction, peels: int) -> list[Refit]:
     """Without the last 1, 2, … `peels` years that have an observation, for as long as enough data remain."""
-    observed_years = history.year[~np.isnan([one.observed for one in history.series]).all(0)]
 
     def refit(last_year: int) -> Refit | None:
         try:
@@ -44,7 +43,7 @@ def refits(posterior: StockFit, history: Reconstruction, peels: int) -> list[Ref
             return None
         return Refit(last_year, reconstruct(fitted), fitted.converged)
 
-    return [one for one in in_threads(refit, observed_years[::-1][1 : peels + 1].tolist()) if one is not None]
+    return [one for one in in_threads(refit, history.observed_years[::-1][1 : peels + 1].tolist()) if one is not None]
 
 
 def _median(history: Reconstruction, quantity: str) -> pd.Series:
@@ -61,7 +60,7 @@ def mohns_rho(history: Reconstruction, peeled: list[Refit], quantity: str) -> fl
 def forecast_skill(history: Reconstruction, peeled: list[Refit], series: SeriesFit) -> ForecastSkill:
     """Each refit's log error for the first year that it was not shown, over that of the last value that it was."""
     observed = pd.Series(np.log(series.observed), history.year).dropna()
-    observed_years = history.year[~np.isnan([one.observed for one in history.series]).all(0)]
+    observed_years = history.observed_years
     errors = []
     for last_year, refit, _ in peeled:
         year = observed_years[observed_years > last_year][0]

@@ -12,7 +12,7 @@ from jaxpomdp.errors import InputError
 # Dividing by the largest biomass leaves rounding error near the 16th digit, which depends on the user's units.
 # A sampler would amplify that into different draws, so it is rounded away.
 _DECIMALS = 10
-_CAPACITY_OVER_CATCH = 8  # Over the largest catch, as JABBA assumes (Winker, Carvalho and Kapur 2018).
+_CAPACITY_OVER_CATCH = 8  # Over the largest catch, as JABBA assumes.
 
 
 class TooShortError(InputError):

@@ -1,8 +1,9 @@
 """One stock's fit, whichever kind of series it has."""
 
 from jaxpomdp.inference.estimate import fit_series
-from jaxpomdp.inference.index_fit import IndexPosterior, fit_indices
+from jaxpomdp.inference.index_fit import fit_indices
 from jaxpomdp.inference.index_history import reconstruct_indexed
+from jaxpomdp.inference.index_posterior import IndexPosterior
 from jaxpomdp.inference.posterior import Posterior
 from jaxpomdp.inference.reconstruction import Reconstruction
 from jaxpomdp.inference.series import Series

@@ -197,6 +197,7 @@ def test_a_portfolio_advises_by_the_rule_and_resumes(advice, tmp_path, capsys):
         ({"priors": {"depletion": 0}}, "must be above zero"),
         ({"priors": {"mean_u_ratio": 1}}, "cannot be fixed"),
         ({"data": TABLE.assign(catch=0.0)}, "no catch is above zero"),
+        ({"data": TABLE.assign(index=0.0)}, "no value of its index is above zero"),
         ({"data": simulated_stock(), "timing": 0.5}, "the table has none"),
         ({"data": simulated_stock(), "priors": {"depletion": 1}}, "the table has none"),
     ],

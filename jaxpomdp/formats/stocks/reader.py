@@ -169,8 +169,9 @@ def read_stocks(
     tables = [stock.rows.assign(stock=name) for name, stock in stocks.items() if not isinstance(stock.rows, str)]
     if not tables:
         raise _none_readable_error(stocks)
-    notes = {name: [f"Left out: {rows}."] if isinstance(rows, str) else told for name, (rows, told) in stocks.items()}
-    for note in merged_notes(notes):
+    reasons = {name: [f"Left out: {rows}."] if isinstance(rows, str) else [] for name, (rows, _) in stocks.items()}
+    notes = {name: stock.notes for name, stock in stocks.items() if not reasons[name]}
+    for note in merged_notes(notes) + merged_notes(reasons):
         warnings.warn(note, stacklevel=2)
     table = pd.concat(tables, ignore_index=True)
     if table["biomass"].isna().all():
