@@ -109,7 +109,7 @@ def fit_series(series: Series, settings: Settings) -> Posterior:
     _check_length(likelihood)
 
     priors, fixed = settings.survey_priors(series.scale)
-    prior_draws, _, starts = prior_points(priors)
+    prior_draws, starts = prior_points(priors)
     of_free = _PartialLikelihood(likelihood, {name: working_dtype().type(value) for name, value in fixed.items()})
     estimate = _sample_posterior if settings.method == "nuts" else find_best_fit
     with serial_lapack:

@@ -15,7 +15,7 @@ from jaxpomdp.inference.index_posterior import IndexModel, IndexPosterior
 from jaxpomdp.inference.likelihood import Parameters
 from jaxpomdp.inference.mixture import Mixture, Points
 from jaxpomdp.inference.observation import ObservationModel, ObservedSeries, observed_series
-from jaxpomdp.inference.optimise import constrain, prior_points
+from jaxpomdp.inference.optimise import constrain, prior_points, unconstrain
 from jaxpomdp.inference.posterior import Draws
 from jaxpomdp.inference.priors import FISHING_PRESSURE, Priors, index_priors
 from jaxpomdp.inference.series import Series, TooShortError
@@ -165,22 +165,21 @@ def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
     observation = ObservationModel.of(observed, free | fixed, series.rough_capacity, settings.noise == "lognormal")
     state_space = StateSpace.of(series, settings.model, settings.order, observation)  # type: ignore[arg-type]
     priors = {positional[name]: prior for name, prior in free.items()}
-    from_priors = jax.device_get(prior_points(priors))
-    of_parameters = [name != FISHING_PRESSURE for name in from_priors.draws]
+    prior_draws = jax.device_get(prior_points(priors).draws)
     pressure_prior = priors.pop(FISHING_PRESSURE, None)
     fixed_values = {positional[name]: working_dtype().type(value) for name, value in fixed.items()}
     model = IndexModel(state_space, fixed_values, None if settings.method == "mle" else pressure_prior)
 
-    if np.max(from_priors.draws.get("K", fixed.get("K", np.inf))) < np.nanmax(series.catch) / 2:
+    if np.max(prior_draws.get("K", fixed.get("K", np.inf))) < np.nanmax(series.catch) / 2:
         raise InputError(
             f"the prior for K lies far below the largest catch, {np.nanmax(series.catch):g}; "
             "for a stock with an index, priors are in the data's units"
         )
     with serial_lapack:
         if settings.method == "nuts":
-            estimate = _sample(model, priors, from_priors.unconstrained[:, of_parameters], settings)
+            estimate = _sample(model, priors, np.asarray(unconstrain(priors, prior_draws)), settings)
         else:
-            estimate = _maximise(model, priors, from_priors.starts[:, of_parameters], settings)
+            estimate = _maximise(model, priors, prior_points(priors).starts, settings)
 
     drawn = {
         f"q_{i}": np.exp(log_q) for i, log_q in enumerate(np.moveaxis(estimate.log_q, -1, 0))
@@ -201,5 +200,5 @@ def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
             ess={name: ess[inner] for name, inner in reported.items()},
             divergences=0,
         ),
-        prior_draws={name: from_priors.draws[positional[name]] for name in free if name in reported},
+        prior_draws={name: prior_draws[positional[name]] for name in free if name in reported},
     )

@@ -36,8 +36,7 @@ class PriorPoints(NamedTuple):
     """Draws from the priors, which are the same on every call."""
 
     draws: dict[str, Float[Array, " draw"]]
-    unconstrained: Float[Array, "draw parameter"]  # The same draws, with parameters in the order of `draws`.
-    starts: Float[Array, "start parameter"]  # The first few of those, to start searches from.
+    starts: Float[Array, "start parameter"]  # The first few, unconstrained, to start searches from.
 
 
 class BestFit(NamedTuple):
@@ -77,6 +76,12 @@ def constrain(priors: Priors, unconstrained: Float[Array, "... parameter"]) -> P
 
 
 @jit(work="brief")
+def unconstrain(priors: Priors, parameters: Parameters) -> Float[Array, "... parameter"]:
+    """The inverse of `constrain`."""
+    return jnp.stack([biject_to(prior.support).inv(parameters[name]) for name, prior in priors.items()], axis=-1)
+
+
+@jit(work="brief")
 def prior_points(priors: Priors) -> PriorPoints:
     """Many draws from each prior, and a few points to start searches from."""
     keys = jax.random.split(jax.random.key(0), len(priors))
@@ -84,8 +89,8 @@ def prior_points(priors: Priors) -> PriorPoints:
         name: prior.sample(key, (_PRIOR_DRAWS,)).astype(working_dtype())
         for key, (name, prior) in zip(keys, priors.items(), strict=True)
     }
-    unconstrained = jnp.stack([biject_to(priors[name].support).inv(values) for name, values in draws.items()], axis=1)
-    return PriorPoints(draws, unconstrained, unconstrained[:_STARTS])
+    starts = [biject_to(priors[name].support).inv(values[:_STARTS]) for name, values in draws.items()]
+    return PriorPoints(draws, jnp.stack(starts, axis=1))
 
 
 def with_forward_gradient(function: Loss) -> Loss:
