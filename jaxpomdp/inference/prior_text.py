@@ -33,7 +33,8 @@ def parse_prior(name: str, text: str, unit: float = 1.0) -> dist.Distribution | 
     call = _CALL.fullmatch(text.lower())
     if call is None or call[1] not in _FORMS:
         raise InputError(
-            f"the prior for {name} is {text!r}; it must be a number or one of {', '.join(_FORMS.values())}"
+            f"the prior for {name} is {text!r}; it must be a number, a numpyro distribution, "
+            f"or one of {', '.join(_FORMS.values())}"
         )
     family, first, second = call[1], _number(call[2]), _number(call[3])
 

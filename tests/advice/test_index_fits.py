@@ -153,7 +153,7 @@ def test_the_report_has_every_check_and_keeps_names_as_text(advice, tmp_path):
 
 
 def test_the_fit_command_takes_priors_in_the_datas_units(tmp_path, capsys):
-    table = Path(__file__).parents[1] / "fixtures" / "stocks" / "cpue_index.csv"
+    table = Path(__file__).parents[1] / "formats" / "stocks" / "published" / "cpue_index.csv"
     arguments = ["--prior", "depletion=lognormal(1,0.05)", "--timing", "0", "--peels", "1", "--out", str(tmp_path)]
     assert run(["fit", str(table), "--prior", "K=lognormal(10000,0.5)", *arguments, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)

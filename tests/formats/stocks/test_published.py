@@ -9,7 +9,7 @@ import pytest
 import jaxpomdp as jp
 from tests.formats.stocks.tables import known, read, read_one, said, saved, workbook
 
-FILES = Path(__file__).parents[2] / "fixtures" / "stocks"
+FILES = Path(__file__).with_name("published")
 YEARS = [2000, 2001, 2002, 2003, 2004]
 BIOMASS = np.array([10172, 7893, 7345, 6645, 6985])
 CATCH = [720, 643, 709, 826, 962]
