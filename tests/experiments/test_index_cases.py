@@ -33,7 +33,8 @@ def test_albacores_diagnostics_match_jabbas(data, monkeypatch):
     values = fit_case("albacore", data).diagnose().set_index(["check", "subject"])["value"]
     assert values["Mohn's rho", "B/Bmsy"] == pytest.approx(-0.05, abs=0.03)
     assert values["Mohn's rho", "u/u_msy"] == pytest.approx(0.05, abs=0.05)
-    # Two runs of JABBA gave 0.93 and 1.01. Its refits also keep, on a floor, trajectories that the catches empty.
+    # Runs of JABBA give 0.93 to 1.02. It penalises a stock above 1.3·K and adds observation noise to its forecasts,
+    # which raises its figure by about 0.06.
     assert values["hindcast MASE", "index"] == pytest.approx(0.97, abs=0.15)
     assert values["runs test", "index"] > 0.9
 
