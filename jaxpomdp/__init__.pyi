@@ -7,6 +7,8 @@ from .adaptive.passive import solve_passive as solve_passive
 from .advice.advise import advise as advise
 from .advice.fitting import fit as fit
 from .advice.result import Advice as Advice
+from .analysis.closed_loop.api import closed_loop as closed_loop
+from .analysis.closed_loop.results import ClosedLoop as ClosedLoop
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sweeps import Sweep as Sweep
 from .analysis.sweeps import sweep as sweep
@@ -29,6 +31,15 @@ from .ecology.noise import LogNormal as LogNormal
 from .ecology.noise import Normal as Normal
 from .ecology.noise import ProportionalNormal as ProportionalNormal
 from .ecology.noise import Uniform as Uniform
+from .ecology.operating.age_structured import AgeStructured as AgeStructured
+from .ecology.operating.protocol import OperatingModel as OperatingModel
+from .ecology.operating.protocol import StockStart as StockStart
+from .ecology.operating.protocol import StockYear as StockYear
+from .ecology.operating.surplus_production import SurplusProduction as SurplusProduction
+from .ecology.procedures.empirical import ConstantCatch as ConstantCatch
+from .ecology.procedures.empirical import RbRule as RbRule
+from .ecology.procedures.empirical import TwoOverThree as TwoOverThree
+from .ecology.procedures.limits import LimitedChange as LimitedChange
 from .ecology.rules import ConstantEscapement as ConstantEscapement
 from .ecology.rules import ConstantFraction as ConstantFraction
 from .ecology.rules import HockeyStick as HockeyStick

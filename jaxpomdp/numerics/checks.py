@@ -87,6 +87,22 @@ def non_negative(name: str, value: object, *, zero: bool = True) -> Float[Array,
     return jnp.asarray(array)
 
 
+def between(name: str, value: object, least: float, most: float, *, ends: bool = True) -> Float[Array, ""]:
+    """Refuse anything but one finite number in a range. With `ends=False`, refuse the range's ends too."""
+    number = numbers(name, value)
+    if number.shape != ():
+        raise InputError(f"{name} has shape {number.shape}; it must be one number (jp.sweep takes several)")
+    inside = (number >= least) & (number <= most) if ends else (number > least) & (number < most)
+    valid = inside & (abs(number) < np.inf)
+    if is_traced(number):
+        return jnp.where(valid, number, jnp.nan)
+    if not valid:
+        words = ("at least", "at most") if ends else ("above", "below")
+        limits = [f"{word} {end:g}" for word, end in zip(words, (least, most), strict=True) if np.isfinite(end)]
+        raise InputError(f"{name} is {number:g}; it must be a finite number {' and '.join(limits)}".strip())
+    return jnp.asarray(number)
+
+
 def discount_factor(value: object) -> Float[Array, ""]:
     """Refuse a discount that is not one number from 0 to 1. The range of a traced one is left to the solver."""
     array = numbers("discount", value)

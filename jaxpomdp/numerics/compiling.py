@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar, cast
 
+import equinox as eqx
 import jax
 
 from jaxpomdp.numerics.arrays import is_traced
@@ -81,6 +82,28 @@ def jit(*static: str, work: Work = "products") -> Callable[[Function], Function]
             with lock:  # Threads must share one wrapper, or each would compile its own program.
                 compiled = nested if is_staging((args, kwargs)) else outermost()
             return compiled(*args, **kwargs)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def filter_jit(work: Work = "products") -> Callable[[Function], Function]:
+    """As `jit`, for arguments that mix arrays with functions and other values. All that is not an array is static."""
+
+    def decorate(function: Function) -> Function:
+        def combined(arrays: list[Any], others: tuple[Any, ...], structure: Any) -> Any:
+            leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        combined.__name__ = function.__name__  # What the compiled program is called.
+        compiled = jit("others", "structure", work=work)(combined)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            leaves, structure = jax.tree.flatten(args)
+            arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+            return compiled(arrays, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure)
 
         return cast(Function, call)
 

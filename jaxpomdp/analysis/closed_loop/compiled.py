@@ -1,0 +1,125 @@
+"""The loop for a procedure in JAX: one program, a scan over decisions, with all replicates in lockstep.
+
+A procedure's data grow by some years at each call, and a scan's arrays cannot. So the *record* has room for all years
+from the start, and each decision is cut its own part. For most procedures that means a branch for each decision. A
+self-contained one is given NaN in place of the years still to come, ahead of its first, so needs only one.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, Int
+
+from jaxpomdp.analysis.closed_loop.manager import Decision, Manager, Place
+from jaxpomdp.analysis.closed_loop.world import Outcome, World, advance
+from jaxpomdp.ecology.operating.protocol import ByYear, OperatingModel
+from jaxpomdp.ecology.procedures.protocol import is_self_contained
+from jaxpomdp.numerics.arrays import is_traced
+from jaxpomdp.numerics.compiling import filter_jit
+
+
+class _Loop(NamedTuple):
+    """What is handed from one decision to the next."""
+
+    state: Any
+    record: dict[str, ByYear]  # Room for padding, then the past, then the managed years.
+    decision: Decision
+
+
+def _loop(truth: OperatingModel, manager: Manager, world: World) -> Outcome:
+    years, replicates = world.conditions.catch_factor.shape
+    interval, past_years = manager.interval, len(world.past.catch)
+    decisions = math.ceil(years / interval)
+    room = decisions * interval
+
+    def by_decision(by_year: Array) -> Array:
+        padding = [(0, room - years)] + [(0, 0)] * (by_year.ndim - 1)
+        return jnp.pad(by_year, padding, mode="edge").reshape(decisions, interval, *by_year.shape[1:])
+
+    def decide_on_own_part(elapsed: int, loop: _Loop) -> Decision:
+        if elapsed >= years:
+            return loop.decision
+        part = {name: values[room : room + past_years + elapsed] for name, values in loop.record.items()}
+        return manager.decide(part, loop.decision.memory)
+
+    def decide_next(done: Int[Array, ""], loop: _Loop) -> Decision:
+        if not is_self_contained(manager.procedure):
+            branches = [functools.partial(decide_on_own_part, count * interval) for count in range(1, decisions + 1)]
+            return jax.lax.switch(done - 1, branches, loop)
+        width = room + past_years
+        padded = {
+            name: jax.lax.dynamic_slice_in_dim(values, done * interval, width) for name, values in loop.record.items()
+        }
+        return manager.decide(padded, loop.decision.memory)
+
+    def one_period(loop: _Loop, given: tuple[Int[Array, ""], Any]) -> tuple[_Loop, Outcome]:
+        number, conditions = given
+        quota, unconverged = (
+            jnp.broadcast_to(values, (interval, replicates))
+            for values in (loop.decision.quota, loop.decision.unconverged)
+        )
+        state, happened = advance(truth, loop.state, quota, conditions)
+        record = {
+            name: jax.lax.dynamic_update_slice_in_dim(loop.record[name], new, room + past_years + number * interval, 0)
+            for name, new in manager.series(happened).items()
+        }
+        loop = _Loop(state, record, loop.decision)
+        return loop._replace(decision=decide_next(number + 1, loop)), Outcome.of(happened, quota, unconverged)
+
+    past = manager.series(world.past)
+    record = {name: jnp.pad(values, [(room, room), (0, 0)], constant_values=jnp.nan) for name, values in past.items()}
+    first = _Loop(world.state, record, manager.decide(past, None))
+    _, outcome = jax.lax.scan(one_period, first, (jnp.arange(decisions), jax.tree.map(by_decision, world.conditions)))
+    return jax.tree.map(lambda values: values.reshape(room, replicates)[:years], outcome)
+
+
+_compiled_loop = filter_jit(work="scalars")(_loop)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Traced:
+    """A manager that compares by what its procedure computes now.
+
+    JAX alone would reuse an old program for a function that reads a variable which has since been changed.
+    """
+
+    manager: Manager = dataclasses.field(compare=False)
+    computation: tuple[Hashable, ...]
+
+
+@filter_jit(work="scalars")
+def _compiled_traced_loop(truth: OperatingModel, traced: _Traced, world: World) -> Outcome:
+    return _loop(truth, traced.manager, world)
+
+
+def _trace_decisions(manager: Manager, world: World, place: Place) -> list[ClosedJaxpr]:
+    """This raises if the procedure is not written in JAX."""
+    past_years, replicates = world.past.catch.shape
+    names = list(manager.series(world.past))
+    memory, traces = None, []
+    for year in range(0, len(world.conditions.productivity), manager.interval):
+        record = dict.fromkeys(names, jax.ShapeDtypeStruct((past_years + year, replicates), world.past.catch.dtype))
+        with place.deciding(year):
+            trace, decision = jax.make_jaxpr(lambda *given: manager.decide(*given), return_shape=True)(record, memory)
+        memory = decision.memory
+        traces.append(trace)
+    return traces
+
+
+def run_compiled(truth: OperatingModel, manager: Manager, world: World, place: Place) -> Outcome:
+    """All the managed years. The quotas are not checked, since they may have no values yet."""
+    if is_self_contained(manager.procedure):
+        return _compiled_loop(truth, manager, world)
+    traces = _trace_decisions(manager, world, place)
+    constants = [constant for trace in traces for constant in trace.consts]
+    if is_traced(constants):  # The procedure reads a variable that is being swept or differentiated.
+        return _loop(truth, manager, world)
+    computation = (*map(str, traces), *(np.asarray(constant).tobytes() for constant in constants))
+    return _compiled_traced_loop(truth, _Traced(manager, (id(manager.procedure), manager.interval, computation)), world)

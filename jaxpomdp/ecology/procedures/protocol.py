@@ -1,0 +1,130 @@
+"""What a procedure is, and how the built-in ones read their data.
+
+A procedure is any callable `quota, memory = procedure(catch, index, memory)`. It may have these attributes:
+
+- `interval`: the years that its quota holds.
+- `observes`: the names of further observations that it wants, as keyword arguments like `index`.
+- `unconverged(memory)`: for each replicate, whether the fit behind the latest quota fell short.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxpomdp.errors import InputError, check_count
+from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.arrays import dot
+
+Procedure = Callable[..., tuple[Any, Any]]
+Record = Float[Array, "replicate year"]
+Quota = Float[Array, " replicate"]
+
+_RECENT_YEARS = 15  # Older data are not "the latest", however few there are since. The manual quotes it.
+
+
+class BuiltIn(eqx.Module):
+    """A procedure in JAX whose parameters are arrays, so can be swept and differentiated."""
+
+    interval: eqx.AbstractVar[int | None]
+
+    def __check_init__(self) -> None:
+        if self.interval is not None:
+            check_count("interval", self.interval)
+
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether it reads nothing but its own fields and each replicate's own row, and ignores leading years of NaN.
+
+        The loop can then give it arrays of one width, so compile it once, and can run the replicates in any groups.
+        """
+        return True
+
+
+def is_self_contained(procedure: Procedure) -> bool:
+    """See `BuiltIn.is_self_contained`."""
+    return isinstance(procedure, BuiltIn) and procedure.is_self_contained
+
+
+def observed_by(procedure: Procedure) -> tuple[str, ...]:
+    """The names of the further observations that it wants."""
+    names = getattr(procedure, "observes", ())
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def unconverged(procedure: Procedure, memory: Any) -> Bool[Any, "*replicate"]:
+    """Whether the fit behind each replicate's latest quota fell short. Most procedures have none."""
+    return procedure.unconverged(memory) if hasattr(procedure, "unconverged") else False
+
+
+def records(catch: ArrayLike, index: ArrayLike) -> tuple[Any, Any]:
+    """A procedure's data in the working precision, checked for their shapes."""
+    catches, indices = checks.numbers("catch", catch), checks.numbers("index", index)
+    if catches.ndim != 2 or catches.shape != indices.shape or catches.size == 0:
+        raise InputError(
+            f"catch and index have the shapes {catches.shape} and {indices.shape}; both must be [replicate, year]"
+        )
+    return catches, indices
+
+
+class Latest(NamedTuple):
+    """The last few years of a record, in which the known values are counted back from the newest."""
+
+    values: Float[Array, "replicate year"]
+    rank: Float[Array, "replicate year"]  # 1 for the newest known value, 2 for the one before, and 0 where none is.
+
+    @classmethod
+    def of(cls, record: Record) -> "Latest":
+        """NaN is unknown."""
+        values = jnp.asarray(record[:, -_RECENT_YEARS:])
+        known = (~jnp.isnan(values)).astype(values.dtype)
+        from_here_on = np.tri(values.shape[1], dtype=values.dtype)
+        return cls(values, known * dot(known, jnp.asarray(from_here_on)))
+
+    def mean(self, newest: int, oldest: int, otherwise: ArrayLike) -> Quota:
+        """The mean of the values with these ranks, or `otherwise` if there are none."""
+        chosen = (self.rank >= newest) & (self.rank <= oldest) & ~jnp.isnan(self.values)
+        count = chosen.sum(1)
+        return jnp.where(count > 0, jnp.where(chosen, self.values, 0).sum(1) / jnp.maximum(count, 1), otherwise)
+
+    def in_same_years(self, record: Record) -> "Latest":
+        """Another record, ranked by the years in which this one is known."""
+        return Latest(jnp.asarray(record[:, -_RECENT_YEARS:]), self.rank)
+
+
+def latest(record: Record, otherwise: ArrayLike = 0.0) -> Quota:
+    """The newest known value, or `otherwise` if there is no recent one."""
+    return Latest.of(record).mean(1, 1, otherwise)
+
+
+class MalformedDecisionError(InputError):
+    """A procedure returned the wrong kind of thing. The message goes on from the procedure's name."""
+
+
+def decision(returned: object, replicates: int) -> tuple[Any, Any]:
+    """What a procedure returned, as a quota in the working precision, from the same library, and a memory."""
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise MalformedDecisionError(f"returned a {type(returned).__name__}; it must return the pair (quota, memory)")
+    try:
+        quota = checks.numbers("quota", returned[0])
+    except InputError as error:
+        raise MalformedDecisionError(
+            f"returned a quota that is not an array of numbers: {returned[0]!r:.60}"
+        ) from error
+    if quota.shape != (replicates,):
+        raise MalformedDecisionError(
+            f"returned a quota of shape {quota.shape}; it needs one number for each replicate, so ({replicates},)"
+        )
+    return jnp.asarray(quota) if isinstance(returned[0], jax.Array) else quota, returned[1]
+
+
+class ReplicateError(InputError):
+    """A procedure could give no quota for one of its replicates."""
+
+    def __init__(self, replicate: int, reason: str) -> None:
+        super().__init__(f"replicate {replicate}: {reason}")
+        self.replicate, self.reason = replicate, reason
