@@ -1,7 +1,7 @@
-"""Operating models with one pool of biomass: from a growth curve, or from the draws of a fit."""
+"""An operating model with one pool of biomass, from a growth curve."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,14 +24,14 @@ _STOCK_GRID = np.geomspace(1e-9, 1e15, 5000)  # A curve's equilibria are bracket
 Grow = Callable[[Array], Array]
 
 
-class _Draws(NamedTuple):
+class YearNoise(NamedTuple):
     """A year's chance, as factors."""
 
     growth: Float[Array, "*year replicate"]
     index: Float[Array, "*year replicate"]
 
 
-def _fish(
+def fish_and_grow(
     grow: Grow, order: str, biomass: ByReplicate, target: ByReplicate, productivity: ArrayLike
 ) -> tuple[ByReplicate, ByReplicate]:
     """The catch, and next year's biomass before noise. Productivity scales the surplus f(s) − s."""
@@ -44,11 +44,11 @@ def _fish(
     return catch, grown(available - catch) if order == "harvest-first" else available - catch
 
 
-def _harvest_rate(catch: ByReplicate, biomass: ByReplicate) -> ByReplicate:
+def harvest_rate(catch: ByReplicate, biomass: ByReplicate) -> ByReplicate:
     return catch / jnp.where(biomass > 0, biomass, 1)
 
 
-def _factors(noise: Array, sd: Array, mean_one: bool) -> Array:
+def lognormal_factors(noise: Array, sd: Array, mean_one: bool) -> Array:
     """Lognormal, from standard normal noise."""
     return jnp.exp(sd * noise - mean_one * sd**2 / 2)
 
@@ -172,12 +172,12 @@ class SurplusProduction(OperatingModel):
         rates = chance.past_fishing(self._history, history_keys, self.u_msy, self._equilibria.u_crash)
         past_years = len(rates)
         growth_noise = chance.autocorrelated(growth_keys, past_years + years, self._autocorrelation)
-        draws = _Draws(
-            growth=_factors(growth_noise, self._sigma_g, mean_one=True),
-            index=_factors(chance.normals(index_keys, past_years + years), self._index_sd, mean_one=True),
+        draws = YearNoise(
+            growth=lognormal_factors(growth_noise, self._sigma_g, mean_one=True),
+            index=lognormal_factors(chance.normals(index_keys, past_years + years), self._index_sd, mean_one=True),
         )
 
-        def fish(biomass: ByReplicate, year: tuple[ByReplicate, _Draws]) -> tuple[ByReplicate, StockYear]:
+        def fish(biomass: ByReplicate, year: tuple[ByReplicate, YearNoise]) -> tuple[ByReplicate, StockYear]:
             return self.step(biomass, year[0] * biomass, jnp.ones((), biomass.dtype), year[1])
 
         capacity = self._equilibria.capacity
@@ -189,74 +189,7 @@ class SurplusProduction(OperatingModel):
         return StockStart(biomass, recorded, future, self.msy, self.b_msy, self.u_msy, self.b_lim, collapse)
 
     def step(
-        self, state: ByReplicate, catch: ByReplicate, productivity: Float[Array, ""], draws: _Draws
+        self, state: ByReplicate, catch: ByReplicate, productivity: Float[Array, ""], draws: YearNoise
     ) -> tuple[ByReplicate, StockYear]:
-        caught, left = _fish(self._growth, self._order, state, catch, productivity)
-        return left * draws.growth, StockYear(state, _harvest_rate(caught, state), caught, state * draws.index)
-
-
-class StockDraw(NamedTuple):
-    """All that one draw of a fit says about a stock. Stacked, each field gains a first axis of draws or replicates."""
-
-    growth: dict[str, Float[Array, "*draw"]]  # The curve's parameters.
-    sigma_g: Float[Array, "*draw"]
-    catchability: Float[Array, "*draw"]
-    index_sd: Float[Array, "*draw"]
-    past_biomass: Float[Array, "*draw year"]
-    biomass: Float[Array, "*draw"]  # At the start of the first managed year.
-    capacity: Float[Array, "*draw"]
-    msy: Float[Array, "*draw"]
-    b_msy: Float[Array, "*draw"]
-
-
-class FittedProduction(OperatingModel):
-    """A real stock's possible futures. Each replicate keeps one draw of the fit for good, and all have the real past."""
-
-    draws: StockDraw
-    catch: Float[Array, " year"]
-    index: Float[Array, " year"]
-    timing: Float[Array, ""]  # The share of the year that has gone when the index is observed.
-    unit: Float[Array, ""]  # Of the curve's stocks, in the data's.
-    autocorrelation: Float[Array, ""]
-    limit: Float[Array, ""]
-    curve: Callable[..., Grow] = eqx.field(static=True)
-    order: str = eqx.field(static=True)
-    mean_one: bool = eqx.field(static=True)
-    quota_year: int = eqx.field(static=True)
-    index_name: str = eqx.field(static=True)  # The table's column that the procedures see.
-
-    @property
-    def first_year(self) -> int:
-        return self.quota_year
-
-    def start(self, keys: chance.Keys, years: int) -> StockStart:
-        draw_keys, growth_keys, index_keys = chance.split(keys, 3)
-        chosen = (chance.uniforms(draw_keys, 1)[0] * len(self.draws.msy)).astype(jnp.int32)
-        own: StockDraw = jax.tree.map(lambda by_draw: by_draw[chosen], self.draws)
-        growth_noise = chance.autocorrelated(growth_keys, years, self.autocorrelation)
-        future = _Draws(
-            growth=_factors(growth_noise, own.sigma_g[None], self.mean_one),
-            index=_factors(chance.normals(index_keys, years), own.index_sd[None], self.mean_one),
-        )
-        biomass = own.past_biomass.T
-        catch, index = (jnp.broadcast_to(data[:, None], biomass.shape) for data in (self.catch, self.index))
-        past = StockYear(biomass, catch / biomass, catch, index)
-        b_lim, collapse = self.limit * own.b_msy, chance.COLLAPSE * own.capacity
-        return StockStart(own, past, future, own.msy, own.b_msy, own.msy / own.b_msy, b_lim, collapse)
-
-    def step(
-        self, state: StockDraw, catch: ByReplicate, productivity: Float[Array, ""], draws: _Draws
-    ) -> tuple[StockDraw, StockYear]:
-        def grow_one(parameters: dict[str, Any], size: Float[Array, ""]) -> Float[Array, ""]:
-            return self.unit * self.curve(**parameters)(size / self.unit)
-
-        opening = state.biomass
-        caught, left = _fish(
-            lambda size: jax.vmap(grow_one)(state.growth, size), self.order, opening, catch, productivity
-        )
-        # As in the fit, the index follows a biomass between the year's start and its end, on the log scale.
-        change = jnp.where(left > 0, left, 1) / jnp.where(left > 0, opening, 1)
-        index = state.catchability * opening * change**self.timing * draws.index
-        return state._replace(biomass=left * draws.growth), StockYear(
-            opening, _harvest_rate(caught, opening), caught, index
-        )
+        caught, left = fish_and_grow(self._growth, self._order, state, catch, productivity)
+        return left * draws.growth, StockYear(state, harvest_rate(caught, state), caught, state * draws.index)
