@@ -6,6 +6,9 @@ from .adaptive.passive import PassivePolicies as PassivePolicies
 from .adaptive.passive import solve_passive as solve_passive
 from .advice.advise import advise as advise
 from .advice.fitting import fit as fit
+from .advice.procedure import AdviceProcedure as AdviceProcedure
+from .advice.refitting import AssessedHockeyStick as AssessedHockeyStick
+from .advice.refitting import percentile_rule as percentile_rule
 from .advice.result import Advice as Advice
 from .analysis.closed_loop.api import closed_loop as closed_loop
 from .analysis.closed_loop.results import ClosedLoop as ClosedLoop
@@ -58,6 +61,8 @@ from .inference.fit import Fit as Fit
 from .inference.gaussian_process import GaussianProcess as GaussianProcess
 from .problems.models import MDP as MDP
 from .problems.models import POMDP as POMDP
+from .reporting.closed_loop_plots import plot_trade_off as plot_trade_off
+from .reporting.closed_loop_plots import plot_trajectories as plot_trajectories
 from .reporting.policy_maps import plot_policy as plot_policy
 from .reporting.report import write_report as write_report
 from .runtime import configure as configure
