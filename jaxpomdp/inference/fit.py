@@ -11,8 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxpomdp.ecology.harvest import Dynamics
 from jaxpomdp.ecology.noise import Noise
+from jaxpomdp.ecology.operating.fitted import FittedProduction
+from jaxpomdp.ecology.operating.surplus_production import LIMIT
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.inference import arviz_export
+from jaxpomdp.inference.conditioning import condition
 from jaxpomdp.inference.review import PEELS, review
 from jaxpomdp.inference.stock_fit import StockFit, reconstruct
 from jaxpomdp.numerics.threads import in_threads
@@ -133,6 +136,38 @@ class Fit(Dynamics):
         """
         check_count("peels", peels, 0)
         return self._for_each_stock(lambda posterior: pd.DataFrame(review(posterior, peels).checks))
+
+    def operating_model(
+        self, index: str | None = None, *, autocorrelation: float = 0.0, limit: float = LIMIT
+    ) -> FittedProduction:
+        """Make a truth for `closed_loop` from the fit of one stock.
+
+        Each replicate keeps one draw for good: its curve, noise, catchability, index error, past biomass and reference
+        points. All have the real catches and the real index as their past. Management begins in the table's last year
+        if its catch is blank, and otherwise in the next; every index from then on is simulated.
+
+        The index keeps its latest timing. Its error combines the draw's `tau` with the median of its last five standard
+        errors; that of a survey of biomass is `sigma_m`. Draws with no surplus, or with no stock after the last catch,
+        are left out with a warning. A fit that did not converge gives a warning too.
+
+        Args:
+            index: The series that procedures see, by its name or its column; "biomass" for the survey. By default, the
+                one with most values among those that have any within three years of the newest.
+            autocorrelation: Of the future noise in growth, from one year to the next. The fit assumed none.
+            limit: Blim as a share of each draw's Bmsy.
+
+        Returns:
+            An `OperatingModel`. Its `first_year` is the first that is managed, `index_name` is the column that
+                procedures see, and `absolute` tells whether that is a survey of biomass.
+
+        Raises:
+            InputError: If the fit holds several stocks, is of a Gaussian process or has additive noise; if nothing is
+                known of the stock in its last year; or if no draw is left.
+        """
+        truth, cautions = condition(self._single_posterior(), index, autocorrelation, limit)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        return truth
 
     def to_arviz(self) -> Any:
         """Export the fit of one stock to ArviZ, which the extra `arviz` installs.

@@ -34,7 +34,7 @@ class StockDraw(NamedTuple):
 
 
 class FittedProduction(OperatingModel):
-    """A real stock's possible futures. Each replicate keeps one draw of the fit for good, and all have the real past."""
+    """A real stock's possible futures. Each replicate keeps one draw of the fit, and all have the real data."""
 
     draws: StockDraw
     catch: Float[Array, " year"]
@@ -48,6 +48,7 @@ class FittedProduction(OperatingModel):
     mean_one: bool = eqx.field(static=True)
     quota_year: int = eqx.field(static=True)
     index_name: str = eqx.field(static=True)  # The table's column that the procedures see.
+    absolute: bool = eqx.field(static=True)  # Whether that is a survey of biomass.
 
     @property
     def first_year(self) -> int:
