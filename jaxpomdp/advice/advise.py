@@ -11,13 +11,15 @@ from jaxpomdp.advice import evidence
 from jaxpomdp.advice.assessment import Assessment, FittedStock, assess, check_discount, fit_stock
 from jaxpomdp.advice.cautions import cautions
 from jaxpomdp.advice.comparison import compare_models
-from jaxpomdp.advice.index_advice import advise_from_indices
+from jaxpomdp.advice.index_advice import advise_from_indices, hockey_stick_quota
 from jaxpomdp.advice.result import Advice
 from jaxpomdp.advice.stock_series import check_names, read_series
 from jaxpomdp.advice.warming import warm_up
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks.reader import Source
 from jaxpomdp.inference.fit import Fit
+from jaxpomdp.inference.index_fit import fit_indices
+from jaxpomdp.inference.index_history import reconstruct_indexed
 from jaxpomdp.inference.priors import GivenPriors
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import GrowthModel, Settings, Timing
@@ -36,7 +38,8 @@ class _Stock(NamedTuple):
     notes: list[str]  # On how it was read.
 
 
-def _read_one_stock(data: Source | None, stock: str | None, settings: Settings) -> _Stock:
+def read_one_stock(data: Source | None, stock: str | None, settings: Settings) -> _Stock:
+    """The table's only stock, or the named one. With no table, the simulated stock."""
     with importlib.resources.as_file(importlib.resources.files("jaxpomdp") / "simulated-stock.csv") as bundled:
         stocks = read_series(bundled if data is None else data, stock)
     name = next(iter(stocks))
@@ -64,6 +67,27 @@ def _fit_while_compiling_solver(series: Series, settings: Settings, discount: fl
         jobs.append(lambda: warm_up(series, settings.sigma_m))
     fitted, *_ = _side_by_side(*jobs)
     return fitted
+
+
+class BareQuota(NamedTuple):
+    """Advice without its evidence or diagnostics."""
+
+    quota: float | None  # In the data's units; None if the model has no surplus.
+    converged: bool
+
+
+def _solved(fitted: FittedStock, discount: float) -> Assessment:
+    return assess(fitted, fitted.suitable_grid(), discount)
+
+
+def bare_quota(series: Series, settings: Settings, discount: float) -> BareQuota:
+    """The steps of `advise` that its quota depends on, and no others."""
+    if series.indices:
+        posterior = fit_indices(series, settings)
+        return BareQuota(hockey_stick_quota(reconstruct_indexed(posterior)), posterior.converged)
+    fitted = fit_stock(series, settings, discount)
+    quota = _solved(fitted, discount).quota * fitted.scale if fitted.reference.has_surplus else None
+    return BareQuota(quota, fitted.posterior.converged)
 
 
 def _advice_from_fit(name: str, fitted: FittedStock, discount: float) -> Advice:
@@ -189,7 +213,7 @@ def advise(
     settings = Settings(growth, sigma_m, priors=priors, seed=seed, timing=timing)
     check_discount(discount)
     begin_stage = progress or (lambda _: None)
-    name, series, notes = _read_one_stock(data, stock, settings)
+    name, series, notes = read_one_stock(data, stock, settings)
     if series.indices:
         return advise_from_indices(name, series, notes, settings, compare, begin_stage)
 
@@ -197,7 +221,7 @@ def advise(
     fitted = _fit_while_compiling_solver(series, settings, discount)
     if fitted.reference.has_surplus:
         begin_stage("Solving the POMDP")
-        assessment = assess(fitted, fitted.suitable_grid(), discount)
+        assessment = _solved(fitted, discount)
         begin_stage("Weighing the evidence")
         advice = _advice_with_quota(name, assessment, discount)
     else:

@@ -44,6 +44,11 @@ def catch_forecast(history: Reconstruction) -> Float[np.ndarray, " draw"]:
     return np.where(history.reference.msy > 0, harvest_rate * history.biomass[:, -1], 0)
 
 
+def hockey_stick_quota(history: Reconstruction) -> float:
+    """The percentile of that forecast which ICES advises."""
+    return float(np.percentile(catch_forecast(history), PERCENTILE))
+
+
 def _curves(
     series: Series, settings: Settings, history: Reconstruction, converged: bool
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -63,7 +68,7 @@ def _curves(
                 return f"The comparison leaves out {curve}: {error}."
             own_history, own_converged = reconstruct_indexed(posterior), posterior.converged
         medians = {name: float(summarised(draws)["median"]) for name, draws in own_history.reference_draws().items()}
-        quota = np.percentile(catch_forecast(own_history), PERCENTILE)
+        quota = hockey_stick_quota(own_history)
         return {"curve": curve, "quota": quota, **medians, "converged": own_converged}
 
     rows = list(in_threads(row, dict.fromkeys([settings.name, *_RIVALS])))
@@ -101,7 +106,7 @@ def advise_from_indices(
 
     begin_stage("Applying the rule")
     forecast = catch_forecast(history)
-    quota = float(np.percentile(forecast, PERCENTILE))
+    quota = hockey_stick_quota(history)
     warnings = _about_quota(history, quota) + stock.warnings
     percentiles = {"percentile": _FORECAST_PERCENTILES, "catch": np.percentile(forecast, _FORECAST_PERCENTILES)}
     tables = stock.tables | {"catch_forecast": pd.DataFrame(percentiles)}
