@@ -13,11 +13,20 @@ from jaxpomdp.advice.assessed_stock import AssessedStock
 from jaxpomdp.advice.assessment import PROJECTION_YEARS
 from jaxpomdp.advice.cautions import amount
 from jaxpomdp.advice.result import HOCKEY_STICK, Advice
+from jaxpomdp.analysis.closed_loop.api import unconverged_warnings
+from jaxpomdp.analysis.closed_loop.results import ClosedLoop
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import write_atomically
 from jaxpomdp.formats.tables import write_csv
 from jaxpomdp.inference.fit import Fit
-from jaxpomdp.reporting import advice_plots, assessment_plots, assessment_wording, wording
+from jaxpomdp.reporting import (
+    advice_plots,
+    assessment_plots,
+    assessment_wording,
+    closed_loop_plots,
+    closed_loop_wording,
+    wording,
+)
 from jaxpomdp.reporting.figures import data_uri
 
 
@@ -31,7 +40,8 @@ def render_page(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def _write(page: str, tables: Mapping[str, pd.DataFrame], directory: str | os.PathLike[str]) -> Path:
+def write_page(page: str, tables: Mapping[str, pd.DataFrame], directory: str | os.PathLike[str]) -> Path:
+    """Write each table as CSV, and then the page, whose path is returned."""
     for name, table in tables.items():
         write_csv(Path(directory) / f"{name}.csv", table)
     return write_atomically(Path(directory) / "report.html", page)
@@ -42,27 +52,44 @@ def write_assessment(stock: AssessedStock, directory: str | os.PathLike[str], ad
     page = render_page(
         "assessment.html", stock=stock, advice=advice, wording=wording, words=assessment_wording, plots=assessment_plots
     )
-    return _write(page, stock.tables, directory)
+    return write_page(page, stock.tables, directory)
 
 
-def write_report(result: Advice | Fit, directory: str | os.PathLike[str]) -> Path:
-    """Write advice or a fit as `report.html`, which needs no other file, and a CSV file for each of its tables.
+def _write_closed_loop(runs: ClosedLoop, directory: str | os.PathLike[str]) -> Path:
+    tables = closed_loop_wording.tables(runs)
+    page = render_page(
+        "closed_loop.html",
+        runs=runs,
+        tables=tables,
+        cautions=unconverged_warnings(runs),
+        words=closed_loop_wording,
+        plots=closed_loop_plots,
+    )
+    return write_page(page, tables, directory)
+
+
+def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike[str]) -> Path:
+    """Write a result as `report.html`, which needs no other file, and a CSV file for each of its tables.
 
     Args:
-        result: What `advise` returned, or a fit of one stock. A fit's report needs five retrospective refits.
+        result: What `advise` or `closed_loop` returned, or a fit of one stock. A fit's report needs five retrospective
+            refits.
         directory: The folder to write to. It is made if need be, and files of the same names are replaced.
 
     Returns:
         The page's path.
 
     Raises:
-        InputError: If `result` is neither, or is a fit of several stocks.
+        InputError: If `result` is none of these, or is a fit of several stocks.
     """
+    if isinstance(result, ClosedLoop):
+        return _write_closed_loop(result, directory)
     if isinstance(result, Fit):
         return write_assessment(AssessedStock.of_fit(result), directory)
     if not isinstance(result, Advice):
-        raise InputError(f"write_report takes the result of advise or of fit, not {type(result).__name__}")
+        raise InputError(f"write_report takes the result of advise, fit or closed_loop, not {type(result).__name__}")
     if result.status == HOCKEY_STICK:
         return write_assessment(AssessedStock.of_advice(result), directory, result)
     template = "withheld.html" if result.quota is None else "advice.html"
-    return _write(render_page(template, advice=result, wording=wording, plots=advice_plots), result.tables, directory)
+    page = render_page(template, advice=result, wording=wording, plots=advice_plots)
+    return write_page(page, result.tables, directory)
