@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import jaxpomdp
-from jaxpomdp.cli import advise, convert, fit, portfolio, solve, sweep, terminal
+from jaxpomdp.cli import advise, convert, evaluate, fit, portfolio, solve, sweep, terminal
 from jaxpomdp.errors import InputError
 
 _BAD_INPUT_STATUS = 2
@@ -16,6 +16,7 @@ _INTERRUPTED_STATUS = 130  # 128 + SIGINT, as shells report it.
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(advise.advise)
 app.command()(fit.fit)
+app.command()(evaluate.evaluate)
 app.command()(portfolio.portfolio)
 app.command()(sweep.sweep)
 app.command()(solve.solve)

@@ -1,0 +1,188 @@
+"""Evaluating the standard procedures on one real stock, as it was fitted and in ways that the fit could be wrong."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+from jaxpomdp.advice.advise import read_one_stock
+from jaxpomdp.advice.assessed_stock import AssessedStock
+from jaxpomdp.advice.procedure import AdviceProcedure
+from jaxpomdp.advice.refitting import AssessedHockeyStick, percentile_rule
+from jaxpomdp.advice.resumable import run_resumably
+from jaxpomdp.analysis.closed_loop.api import unconverged_warnings
+from jaxpomdp.analysis.closed_loop.results import ClosedLoop
+from jaxpomdp.analysis.closed_loop.world import Scenario
+from jaxpomdp.ecology.operating import chance
+from jaxpomdp.ecology.operating.fitted import FittedProduction
+from jaxpomdp.ecology.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
+from jaxpomdp.ecology.procedures.limits import LimitedChange
+from jaxpomdp.ecology.procedures.protocol import Procedure
+from jaxpomdp.errors import check_count
+from jaxpomdp.formats.stocks.reader import Source
+from jaxpomdp.inference.conditioning import check_conditionable, condition
+from jaxpomdp.inference.fit import Fit
+from jaxpomdp.inference.priors import is_of_indices
+from jaxpomdp.inference.settings import Settings
+from jaxpomdp.inference.stock_fit import fit_any
+from jaxpomdp.numerics import checks
+
+NO_FISHING = "no fishing"
+_ARRAYS_HELD = 30  # For each case, procedure, replicate and year, as the results are put together.
+_MOST_PROCEDURES = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The size and timing of an evaluation, checked."""
+
+    years: int = 50
+    replicates: int = 500
+    interval: int | None = None  # For every procedure. By default each has its own.
+    lag: int = 1
+    index: str | None = None  # The series that procedures see.
+    with_advice: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("years", self.years)
+        check_count("replicates", self.replicates, 2)  # One has no Monte Carlo error.
+        check_count("lag", self.lag, 0)
+        if self.interval is not None:
+            check_count("interval", self.interval)
+
+    @property
+    def advice_fits(self) -> int:
+        """The most full fits that testing the advice would take."""
+        return len(standard_cases(self.years)) * self.replicates * math.ceil(self.years / (self.interval or 1))
+
+
+class Case(NamedTuple):
+    """One way that the future may be."""
+
+    name: str
+    description: str
+    scenario: Mapping[str, float]  # Options of `closed_loop`.
+    autocorrelation: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """The runs of every procedure in every case."""
+
+    stock: AssessedStock
+    truth: FittedProduction  # As fitted.
+    plan: Plan
+    cases: list[Case]
+    runs: dict[str, ClosedLoop]  # By the case's name.
+    warnings: list[str]
+    blocks: int  # The results that are filed, each for some replicates of one procedure in one case.
+    reused: int  # Those that an earlier run had finished.
+    set_aside: int  # Earlier results that are for other data or options.
+
+
+def standard_cases(years: int) -> list[Case]:
+    """The fit itself, and then three ways in which it would flatter a procedure."""
+    good_years = years // 5
+    return [
+        Case("as fitted", "The stock and its index go on as the fit describes them.", {}),
+        Case(
+            "drifting index",
+            "The index's catchability grows by 2% a year, so the stock looks ever larger than it is.",
+            {"index_drift": 0.02},
+        ),
+        Case(
+            "lower productivity",
+            f"Surplus production falls by 30% for good in managed year {good_years + 1}. MSY, Bmsy and Blim stay as "
+            "they were fitted.",
+            {"productivity": 0.7, "change_after": good_years},
+        ),
+        Case(
+            "bad runs and overcatch",
+            "Good and bad years come in runs (an autocorrelation of 0.6), and catches average 10% over the quota, with "
+            "a log-sd of 0.1.",
+            {"catch_bias": 1.1, "catch_sd": 0.1},
+            autocorrelation=0.6,
+        ),
+    ]
+
+
+def _advice_procedure(truth: FittedProduction, settings: Settings, timing: dict[str, Any]) -> AdviceProcedure:
+    """With the fit's own options. Its tables have only one series, so the priors of any other are left out."""
+    given, suffix = settings.priors or {}, truth.index_name.removeprefix("index")
+    priors = {name: prior for name, prior in given.items() if not is_of_indices(name)}
+    if not truth.absolute:
+        priors |= {name: prior for name, prior in given.items() if not name.startswith(("q_", "tau_"))}
+        priors |= {stem: given[stem + suffix] for stem in ("q", "tau") if stem + suffix in given}
+    return AdviceProcedure(
+        **timing,
+        absolute=truth.absolute,
+        growth=settings.growth,
+        sigma_m=settings.sigma_m,
+        priors=priors or None,
+        timing=None if truth.absolute else float(truth.timing),
+        seed=settings.seed,
+    )
+
+
+def standard_procedures(truth: FittedProduction, settings: Settings, plan: Plan) -> dict[str, Procedure]:
+    """By the names that the report explains."""
+    timing: dict[str, Any] = {} if plan.interval is None else {"interval": plan.interval}
+    hockey_stick = AssessedHockeyStick(absolute=truth.absolute, **timing)
+    procedures: dict[str, Procedure] = {
+        NO_FISHING: ConstantCatch(0),
+        "last catch": ConstantCatch(),
+        "2 over 3": TwoOverThree(**timing),
+        "rb": RbRule(**timing),
+        "hockey stick": hockey_stick,
+        "limited hockey stick": LimitedChange(hockey_stick, max_decrease=0.3, max_increase=0.2),
+        "percentile rule": percentile_rule(absolute=truth.absolute, **timing),
+    }
+    if plan.with_advice:
+        procedures["advise"] = _advice_procedure(truth, settings, timing)
+    return procedures
+
+
+def evaluate_stock(
+    data: Source,
+    stock: str | None,
+    settings: Settings,
+    plan: Plan,
+    folder_of: Callable[[str], Path],
+    progress: Callable[[int, int], object] = lambda *_: None,
+) -> Evaluation:
+    """Fit a stock and run every case. Finished blocks are filed in the folder that the stock's name leads to."""
+    check_conditionable(settings)
+    cases = standard_cases(plan.years)
+    size = len(cases) * _MOST_PROCEDURES * plan.replicates * plan.years
+    checks.check_memory("the evaluation", size, _ARRAYS_HELD, "use fewer replicates")
+    name, series, notes = read_one_stock(data, stock, settings)
+    folder = folder_of(name)
+
+    posterior = fit_any(series, settings)
+    truth, warnings = condition(posterior, plan.index)
+    assessed = AssessedStock.of_fit(Fit({name: posterior}, {name: notes}), peels=0)
+    warnings = assessed.warnings + warnings
+    procedures = standard_procedures(truth, settings, plan)
+
+    runs: dict[str, ClosedLoop] = {}
+    entries: list[Path] = []
+    reused = 0
+
+    def show(done: int, total: int) -> None:
+        progress(len(runs) * total + done, len(cases) * total)
+
+    for case in cases:
+        own_truth = eqx.tree_at(
+            lambda model: model.autocorrelation, truth, chance.checked_autocorrelation(case.autocorrelation)
+        )
+        scenario = Scenario.of(plan.years, plan.lag, settings.seed, **case.scenario)
+        resumed = run_resumably(own_truth, procedures, scenario, plan.replicates, folder, show, plan.interval or 1)
+        runs[case.name] = resumed.runs
+        entries += resumed.entries
+        reused += resumed.reused
+        warnings += [f"In the case {case.name!r}, {warning}" for warning in unconverged_warnings(resumed.runs)]
+    set_aside = len(set(folder.glob("*.json")) - set(entries))
+    return Evaluation(assessed, truth, plan, cases, runs, warnings, len(entries), reused, set_aside)

@@ -1,0 +1,74 @@
+"""The report of an evaluation: the standard procedures on one stock, case by case."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from jaxpomdp.advice.evaluation import NO_FISHING, Evaluation
+from jaxpomdp.reporting import assessment_wording, closed_loop_plots, closed_loop_wording
+from jaxpomdp.reporting.closed_loop_wording import holding, listed
+from jaxpomdp.reporting.report import render_page, write_page
+
+_PROCEDURES = {
+    NO_FISHING: "The least risk that any procedure could have.",
+    "last catch": "The last catch on record, every year.",
+    "2 over 3": "ICES's older rule: the catch follows the index's trend, within 20%, with a precautionary cut.",
+    "rb": "ICES's rule for an index alone: the last quota times the trend, a safeguard for a low index, and 0.5.",
+    "hockey stick": "The ICES hockey stick at the 35th percentile, from a quick Beverton-Holt fit at every decision.",
+    "limited hockey stick": "The same, with each quota at most 30% below the last and 20% above it.",
+    "percentile rule": "The same fit at the 5th percentile, with cuts from 1.5 times Bmsy and rises of at most 20%.",
+    "advise": "The quota that jaxpomdp advise would give, from a full fit at every decision.",
+}
+
+
+def evaluation_tables(evaluation: Evaluation) -> dict[str, pd.DataFrame]:
+    """Those of a closed loop, with a first column for the case."""
+    by_case = {case: closed_loop_wording.tables(runs) for case, runs in evaluation.runs.items()}
+    return {
+        name: pd.concat({case: tables[name] for case, tables in by_case.items()}, names=["case"])
+        .reset_index("case")
+        .reset_index(drop=True)
+        for name in next(iter(by_case.values()))
+    }
+
+
+def findings(summary: pd.DataFrame) -> list[str]:
+    """Which of the procedures that fish hold the risk to 5%. The first sentence leads the report."""
+    is_fishing = summary["procedure"] != NO_FISHING
+    fishing, unfished = summary[is_fishing], summary[~is_fishing]
+    as_fitted = fishing[fishing["case"] == fishing["case"].iloc[0]]
+    catch = as_fitted.set_index("procedure")["catch_over_msy"]
+    # A procedure can be safe by hardly fishing, so the catch is told with it.
+    robust = [
+        f"{name} (median catch {catch[name]:.0%} of MSY)" for name in catch[holding(fishing)].nlargest(len(catch)).index
+    ]
+    sentences = [
+        f"Procedures that fish and hold the risk to 5% in every case: {listed(robust)}.",
+        f"Those that hold it with the stock as fitted: {listed(holding(as_fitted))}.",
+        "Those that hold it in each single year of every case, which is ICES's stricter test (Prob3): "
+        f"{listed(holding(fishing, 'prob3'))}.",
+    ]
+    if not holding(unfished, "prob3"):
+        sentences.append(
+            f"Even with no fishing the risk reaches {unfished['prob3'].max():.1%} in some year, so compare each "
+            "procedure with that, and look at the long term."
+        )
+    return sentences
+
+
+def write_evaluation(evaluation: Evaluation, tables: dict[str, pd.DataFrame], folder: Path) -> Path:
+    """Write the tables and `report.html`; return the page's path."""
+    runs = next(iter(evaluation.runs.values()))
+    page = render_page(
+        "evaluation.html",
+        evaluation=evaluation,
+        tables=tables,
+        findings=findings(tables["summary"]),
+        procedures=[
+            (name, _PROCEDURES[name], years) for name, years in zip(runs.procedures, runs._intervals, strict=True)
+        ],
+        assessment=assessment_wording,
+        words=closed_loop_wording,
+        plots=closed_loop_plots,
+    )
+    return write_page(page, tables, folder)
