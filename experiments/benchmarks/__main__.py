@@ -11,6 +11,7 @@ from experiments import reference_data
 from experiments.benchmarks import (
     advice,
     batches,
+    closed_loop,
     ducks,
     headline,
     index_fits,
@@ -46,6 +47,7 @@ def main() -> None:
         "batches": batches.rows,
         "stocks": lambda: many_stocks.rows(peer, arguments.data / "ram"),
         "indices": lambda: index_fits.rows(arguments.data, arguments.rscript),
+        "closed-loop": closed_loop.rows,
         "learning": learning.rows,
         "mallard": ducks.rows,
         "mallard-study": lambda: ducks.study_rows(arguments.out / "mallard"),

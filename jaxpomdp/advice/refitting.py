@@ -25,10 +25,15 @@ def _checked_priors(given: Mapping[str, tuple[float, float]]) -> Priors:
     for name, prior in given.items():
         check_choice("parameter in priors", name, _PRIORS)
         if not isinstance(prior, tuple | list) or len(prior) != 2:
-            raise InputError(f"the prior for {name} is {prior!r}; it must be a median and a log-sd, such as {_PRIORS[name]}")
+            raise InputError(
+                f"the prior for {name} is {prior!r}; it must be a median and a log-sd, such as {_PRIORS[name]}"
+            )
     median, log_sd = jnp.asarray(
         [
-            [checks.between(f"the prior for {name}", value, 0, np.inf, ends=False) for value in given.get(name, default)]
+            [
+                checks.between(f"the prior for {name}", value, 0, np.inf, ends=False)
+                for value in given.get(name, default)
+            ]
             for name, default in _PRIORS.items()
         ]
     ).T
@@ -58,9 +63,9 @@ class AssessedHockeyStick(BuiltIn):
     Args:
         percentile: From 0 to 100. ICES advises the 35th.
         trigger: The share of Bmsy below which the harvest rate is cut.
-        priors: Replacements for the lognormal priors, each as a median and a log-sd. By default `r` has (0.5, 1), `K` in
-            units of the largest catch (8, 1), `sigma_g` (0.1, 0.7), the index's error `sigma_m` (0.2, 0.5), and the
-            first year's `depletion` (0.3, 0.84).
+        priors: Replacements for the lognormal priors, each as a median and a log-sd. By default `r` has (0.5, 1), `K`
+            in units of the largest catch (8, 1), `sigma_g` (0.1, 0.7), the index's error `sigma_m` (0.2, 0.5), and
+            the first year's `depletion` (0.3, 0.84).
         absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
         interval: The years that a quota holds.
     """
@@ -106,7 +111,9 @@ class AssessedHockeyStick(BuiltIn):
             proposal = memory.proposal
         return _decide_each(self, catch, index, proposal)
 
-    def _decide(self, catch: Float[Array, " year"], index: Float[Array, " year"], proposal: Proposal) -> tuple[Any, _Memory]:
+    def _decide(
+        self, catch: Float[Array, " year"], index: Float[Array, " year"], proposal: Proposal
+    ) -> tuple[Any, _Memory]:
         """For one replicate. With no catch on record, nothing tells the stock's size, and the quota is zero."""
         largest = jnp.nan_to_num(catch).max()
         data = filter_fit.Data.of(catch, index, jnp.where(largest > 0, largest, 1), self.absolute)

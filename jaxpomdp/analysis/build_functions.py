@@ -13,7 +13,7 @@ from jaxpomdp.solvers.solutions import Solution
 Build = Callable[..., Problem]
 
 
-def check_names(build: Build, names: Iterable[Any]) -> None:
+def check_names(build: Callable[..., Any], names: Iterable[Any]) -> None:
     """Refuse parameters that `build` does not take, and the lack of any that it needs."""
     if not callable(build):
         raise InputError(f"build is a {type(build).__name__}; it must be a function from parameters to a problem")
@@ -32,15 +32,24 @@ def check_names(build: Build, names: Iterable[Any]) -> None:
         raise InputError(f"build needs a value for {', '.join(missing)}; add it, or give it a default")
 
 
-def build_problem(build: Build, parameters: Mapping[str, Any]) -> Problem:
+def call_build(build: Callable[..., Any], parameters: Mapping[str, Any]) -> Any:
     """Call `build`, explaining the usual mistakes."""
     try:
-        problem = build(**parameters)
+        return build(**parameters)
     except TRACING_ERRORS as error:
         raise InputError(
             f"build is traced by JAX, so it cannot use {', '.join(parameters)} in an `if`, a size or a NumPy call; "
             "use jax.numpy, and note that a noise of zero needs no special case"
         ) from error
+
+
+def build_problem(build: Build, parameters: Mapping[str, Any]) -> Problem:
+    """Likewise, where it must make a problem."""
+    return as_problem(call_build(build, parameters))
+
+
+def as_problem(problem: object) -> Problem:
+    """Refuse anything else that `build` made."""
     if not isinstance(problem, MDP | POMDP):
         raise InputError(f"build returned {type(problem).__name__}; it must return an MDP or a POMDP")
     return problem

@@ -11,20 +11,18 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from jaxpomdp.analysis.build_functions import Build, build_problem, check_names, describe, solve_as_asked
+from jaxpomdp.analysis.build_functions import check_names, describe
+from jaxpomdp.analysis.closed_loop.results import ClosedLoop
+from jaxpomdp.analysis.sweep_tasks import SOLVED_COLUMNS, Members, Results, Task, task_for
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks, processes, threads
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.numerics.compiling import compiler_options
 from jaxpomdp.problems.models import Problem
-from jaxpomdp.simulation import rollouts
-from jaxpomdp.solvers import stopping
-from jaxpomdp.solvers.api import working_elements
 from jaxpomdp.solvers.solutions import Solution
 
 if TYPE_CHECKING:
@@ -32,10 +30,6 @@ if TYPE_CHECKING:
 
 _MOST_IN_LOCKSTEP = 32  # On an accelerator. More members fill it better, but all wait for the slowest.
 _MOST_MEMBERS = 10**7  # A product of lists is refused above this, before its values are laid out.
-_RESULT_COLUMNS = ("lower", "upper", "converged", "status", "simulated", "simulated_se")
-
-Members = dict[str, Float[np.ndarray, " member"]]  # Each parameter's value in each member.
-Results = dict[str, Any]  # What `_member_solver` gives, for one member or with a leading axis of members.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -55,7 +49,8 @@ class Sweep:
         Returns:
             A row for each member, with its parameters, lower, upper, converged and status. For MDPs the
                 bounds are the mean value ∓ `error`. A simulated sweep adds `simulated`, the mean value of
-                the runs, and its standard error `simulated_se`.
+                the runs, and its standard error `simulated_se`. A sweep of closed loops has a row for each member and
+                procedure instead, with the columns of `ClosedLoop.summary`.
         """
         import pandas as pd
 
@@ -75,7 +70,7 @@ def _checked_values(name: str, given: Any) -> Float[np.ndarray, " value"]:
         raise InputError(f"{name} has the values {given!r}; it needs a list that is flat and not empty")
     if not np.isfinite(values).all():
         raise InputError(f"{name}={values[~np.isfinite(values)][0]} is not a finite number")
-    if name in _RESULT_COLUMNS:
+    if name in SOLVED_COLUMNS:
         raise InputError(f"a parameter cannot be called {name!r}, which is a column of the results; rename it")
     return values
 
@@ -89,13 +84,6 @@ def _members(grid: Any) -> Members:
     if count > _MOST_MEMBERS:
         raise InputError(f"the grid has {count:,.0f} members; the limit is {_MOST_MEMBERS:,}")
     return {name: mesh.ravel() for name, mesh in zip(lists, np.meshgrid(*lists.values(), indexing="ij"), strict=True)}
-
-
-def _member_bytes(traced_build: Any, members: Members) -> int:
-    """About how much memory one member takes while it is built and solved, from its problem's shapes alone."""
-    problem = traced_build.eval_shape({name: jax.ShapeDtypeStruct((), working_dtype()) for name in members})
-    problem_elements = sum(leaf.size for leaf in jax.tree.leaves(problem))
-    return (working_elements(problem) + 2 * problem_elements) * working_dtype().itemsize
 
 
 def _solving_order(members: Members) -> Int[np.ndarray, " member"]:
@@ -130,29 +118,6 @@ def _layout(members: int, devices: int, member_bytes: float, memory: float) -> _
     return _Layout(lockstep=min(_MOST_IN_LOCKSTEP, fit_in_memory, math.ceil(members / devices)), chunks_in_flight=1)
 
 
-def _member_solver(
-    traced_build: Callable[[dict[str, Array]], Problem],
-    options: dict[str, Any],
-    simulate: bool | Mapping[str, Any],
-    keep_solutions: bool,
-) -> Callable[[dict[str, Array]], Results]:
-    """The function, to be traced, from one member's parameters to its results. Their status is still a code."""
-
-    def solve_member(parameters: dict[str, Array]) -> Results:
-        problem = traced_build(parameters)
-        solution = solve_as_asked(problem, **options)
-        lower, upper = solution._bounds
-        results: Results = {"lower": lower, "upper": upper}
-        if simulate:
-            simulate_options = {} if simulate is True else simulate
-            values = rollouts.simulate(problem, solution, **simulate_options).value[0]
-            results["simulated"] = values.mean()
-            results["simulated_se"] = values.std() / max(values.size - 1, 1) ** 0.5
-        return results | {"status": solution.status, "solution": solution if keep_solutions else None}
-
-    return solve_member
-
-
 def _solve_chunks(
     solve_member: Callable[[dict[str, Array]], Results], members: Members, local: list[int], layout: _Layout
 ) -> Iterator[tuple[Int[np.ndarray, " member"], Results]]:
@@ -179,19 +144,11 @@ def _solve_chunks(
     return zip(chunks, threads.in_threads(solve_chunk, chunks, layout.chunks_in_flight), strict=True)
 
 
-def _refuse_invalid(
-    build: Build, members: Members, options: dict[str, Any], invalid: Int[np.ndarray, " member"]
-) -> None:
-    """Raise for the first of any `invalid` members. Built again outside `jit`, its checks can say what is wrong."""
-    if invalid.size == 0:
-        return
-    parameters = {name: float(values[invalid[0]]) for name, values in members.items()}
-    reason = "its problem or its value is not finite"
-    try:
-        solve_as_asked(build_problem(build, parameters), **{**options, "max_iterations": 1})
-    except InputError as error:
-        reason = str(error)
-    raise InputError(f"the member {describe(parameters)} is invalid: {reason}")
+def _refuse_invalid(task: Task, members: Members, invalid: Int[np.ndarray, " member"]) -> None:
+    """Raise for the first of any `invalid` members."""
+    if invalid.size > 0:
+        parameters = {name: float(values[invalid[0]]) for name, values in members.items()}
+        raise InputError(f"the member {describe(parameters)} is invalid: {task.why_invalid(parameters)}")
 
 
 def _gather(by_chunk: list[Results], local_count: int, order: Int[np.ndarray, " member"]) -> Results:
@@ -207,22 +164,8 @@ def _gather(by_chunk: list[Results], local_count: int, order: Int[np.ndarray, " 
     return jax.tree.map(in_grid_order, processes.gather(local))
 
 
-def _as_sweep(members: Members, results: Results) -> Sweep:
-    """Name the statuses, and split any batch of solutions into its members."""
-    codes = results["status"]
-    results = results | {"converged": codes == stopping.CONVERGED, "status": np.array(stopping.STATUSES)[codes]}
-    columns = members | {name: results[name] for name in _RESULT_COLUMNS if name in results}
-    if results["solution"] is None:
-        return Sweep(columns, None)
-
-    def solution_of(member: int) -> Solution:
-        return jax.tree.map(lambda array: jnp.asarray(array[member]), results["solution"])
-
-    return Sweep(columns, tuple(solution_of(member) for member in range(len(codes))))
-
-
 def sweep(
-    build: Build,
+    build: Callable[..., Problem | ClosedLoop],
     grid: "Mapping[str, Any] | pd.DataFrame",
     *,
     simulate: bool | Mapping[str, Any] = False,
@@ -237,7 +180,8 @@ def sweep(
     devices. Under `jax.distributed` each process takes a share, and all return the whole result.
 
     Args:
-        build: Makes an MDP or POMDP from keyword arguments, which arrive as traced scalars.
+        build: Makes an MDP or POMDP from keyword arguments, which arrive as traced scalars. Or it returns what
+            `closed_loop` does, and the table then has the runs' summary.
         grid: A list of values for each parameter; the last varies fastest. Or a DataFrame, whose
             rows are the members.
         simulate: True to simulate each member's policy on its own problem too, or a dict of options for `simulate`.
@@ -265,24 +209,22 @@ def sweep(
     """
     check_names(build, grid)
     members = _members(grid)
-    traced_build = jax.jit(lambda parameters: build_problem(build, parameters))
-    member_bytes = _member_bytes(traced_build, members)
+    task = task_for(build, members, options, simulate, keep_solutions)
     budget = checks.memory_limit() / 4 if memory is None else float(checks.non_negative("memory", memory, zero=False))
 
     order = _solving_order(members)
     job = repr(([(name, values.tobytes()) for name, values in members.items()], options, simulate, keep_solutions))
     local = _local_members(order, job)
-    layout = _layout(len(local), jax.local_device_count(), member_bytes, budget)
-    solve_member = _member_solver(traced_build, options, simulate, keep_solutions)
+    layout = _layout(len(local), jax.local_device_count(), task.member_bytes, budget)
 
     by_chunk = []
-    for chunk, results in _solve_chunks(solve_member, members, local, layout):
+    for chunk, results in _solve_chunks(task.run, members, local, layout):
         if jax.process_count() == 1:  # Otherwise all must reach the gather, and fail together.
-            _refuse_invalid(build, members, options, chunk[results["status"] == stopping.INVALID])
+            _refuse_invalid(task, members, chunk[task.is_invalid(results)])
         by_chunk.append(results)
         if progress is not None:
             progress(min(len(by_chunk) * chunk.size, len(local)), len(local))
 
     results = _gather(by_chunk, len(local), order)
-    _refuse_invalid(build, members, options, np.flatnonzero(results["status"] == stopping.INVALID))
-    return _as_sweep(members, results)
+    _refuse_invalid(task, members, np.flatnonzero(task.is_invalid(results)))
+    return Sweep(task.columns(members, results), task.solutions(results))

@@ -114,7 +114,12 @@ def _filter(data: Data, priors: Priors, log_parameters: Float[Array, "4 draw"]) 
 
     zero = jnp.zeros_like(r)
     first = _Filter(
-        log_parameters[1] + priors.mean[-1], zero, zero + priors.sd[-1] ** 2, zero, zero + data.catchability_variance, zero
+        log_parameters[1] + priors.mean[-1],
+        zero,
+        zero + priors.sd[-1] ** 2,
+        zero,
+        zero + data.catchability_variance,
+        zero,
     )
     has_begun = (~jnp.isnan(data.catch)).cumsum() > 0
     return jax.lax.scan(one_year, first, (data.catch, data.log_index, has_begun))[0]
@@ -162,7 +167,7 @@ def _effective_draws(log_weight: Float[Array, "*batch draw"]) -> Float[Array, "*
 
 
 def _sample(data: Data, priors: Priors, proposal: Proposal) -> Sample:
-    student, log_density, stock_noise = (values.astype(data.catch.dtype) for values in _standard_draws())
+    student, log_density, stock_noise = (jnp.asarray(values, data.catch.dtype) for values in _standard_draws())
     log_parameters = proposal.centre[:, None] + dot(proposal.factor, student)
     log_prior = -(((log_parameters - priors.mean[:-1, None]) / priors.sd[:-1, None]) ** 2).sum(0) / 2
     belief = _filter(data, priors, log_parameters)
@@ -186,7 +191,7 @@ class _Round(NamedTuple):
     used: Proposal
     sample: Sample
     next: Proposal
-    count: Array
+    number: Array
 
 
 @jax.custom_jvp
@@ -207,11 +212,11 @@ def _fit_derivative(given: tuple[Data, Priors, Proposal], tangents: tuple[Data, 
 def _adapt(data: Data, priors: Priors, proposal: Proposal) -> _Round:
     def another(last: _Round) -> _Round:
         sample = _sample(data, priors, last.next)
-        return _Round(last.next, sample, _adapted(sample), last.count + 1)
+        return _Round(last.next, sample, _adapted(sample), last.number + 1)
 
     def falls_short(last: _Round) -> Array:
-        is_enough = (last.count > 0) & (_effective_draws(last.sample.log_weight) >= _ENOUGH_DRAWS)
-        return ~is_enough & (last.count < _MOST_ROUNDS)
+        is_enough = (last.number > 0) & (_effective_draws(last.sample.log_weight) >= _ENOUGH_DRAWS)
+        return ~is_enough & (last.number < _MOST_ROUNDS)
 
     none = jnp.zeros(_DRAWS, data.catch.dtype)
     no_sample = Sample(jnp.stack([none] * len(SAMPLED)), none, none)

@@ -100,7 +100,7 @@ def between(name: str, value: object, least: float, most: float, *, ends: bool =
         words = ("at least", "at most") if ends else ("above", "below")
         limits = [f"{word} {end:g}" for word, end in zip(words, (least, most), strict=True) if np.isfinite(end)]
         raise InputError(f"{name} is {number:g}; it must be a finite number {' and '.join(limits)}".strip())
-    return jnp.asarray(number)
+    return number  # It stays on the host until a program takes it, which is quicker for one number.
 
 
 def discount_factor(value: object) -> Float[Array, ""]:

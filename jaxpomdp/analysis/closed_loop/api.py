@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 
 from jaxpomdp.analysis.closed_loop.manager import Manager
-from jaxpomdp.analysis.closed_loop.results import ClosedLoop, as_result
+from jaxpomdp.analysis.closed_loop.results import ARRAYS_HELD, ClosedLoop, as_result
 from jaxpomdp.analysis.closed_loop.running import run_all
 from jaxpomdp.analysis.closed_loop.world import Scenario
 from jaxpomdp.builders.functions import TRACING_ERRORS
@@ -15,7 +15,6 @@ from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 
-_ARRAYS_HELD = 30  # For each procedure, replicate and year, as the results are put together.
 _TOLERATED_UNCONVERGED = 0.01  # A smaller share of fits that fell short is shown in the summary alone.
 
 
@@ -94,7 +93,7 @@ def closed_loop(
         raise InputError("procedures must be a dictionary of at least one by its name, as in {'rb': jp.RbRule()}")
     scenario = Scenario.of(years, lag, seed, index_bias, index_drift, catch_bias, catch_sd, productivity, change_after)
     check_count("replicates", replicates)
-    checks.check_memory("the closed loop", len(procedures) * replicates * years, _ARRAYS_HELD, "use fewer replicates")
+    checks.check_memory("the closed loop", len(procedures) * replicates * years, ARRAYS_HELD, "use fewer replicates")
     managers = {name: Manager.of(name, procedure, interval, scenario.lag) for name, procedure in procedures.items()}
     try:
         runs = run_all(truth, managers, scenario, int(replicates), progress or (lambda *_: None))

@@ -37,7 +37,7 @@ def run_hosted(
         if year > 0 and year % manager.interval == 0:
             with place.deciding(year):
                 decision = manager.decide(record, decision.memory)
-        quota = np.array(decision.quota)[None]  # A copy, since the procedure may write into its own later.
+        quota: Any = np.array(decision.quota)[None]  # A copy, since the procedure may write into its own later.
         place.check_quotas(quota, manager.lag, year)
         now: Any = jax.tree.map(lambda by_year, year=year: by_year[year : year + 1], conditions)
         state, happened = _advance(truth, state, quota, now)

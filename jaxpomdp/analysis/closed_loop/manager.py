@@ -96,11 +96,11 @@ class Place(NamedTuple):
         if invalid.any():
             year, replicate = np.argwhere(invalid)[0]
             value = quota[year, replicate]
-            hint = " An index is NaN until it is published, so the last year's is." if np.isnan(value) and lag else ""
+            hint = " (the last year's index is NaN, being unpublished)" if np.isnan(value) and lag else ""
             raise InputError(
-                f"the procedure {self.name!r} returned a quota of {'NaN' if np.isnan(value) else format(value, 'g')} in "
+                f"the procedure {self.name!r} returned a quota of {'NaN' if np.isnan(value) else f'{value:g}'} in "
                 f"replicate {self.replicates[replicate]} for year {self.first_year + from_year + year}; "
-                f"a quota must be a finite number, zero or more.{hint}".removesuffix(".")
+                f"a quota must be a finite number, zero or more{hint}"
             )
 
     def check_truth(self, years: Any, from_year: int = 0) -> None:

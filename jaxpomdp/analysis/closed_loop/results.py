@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 ByRun = Float[np.ndarray | Array, "procedure replicate year"]
 ByReplicate = Float[np.ndarray | Array, " replicate"]
+ARRAYS_HELD = 30  # About so many numbers for each procedure, replicate and year, as the results are put together.
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 
 

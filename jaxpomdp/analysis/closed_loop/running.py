@@ -1,6 +1,7 @@
 """Running procedures on their replicates, each by the loop that suits it."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -32,8 +33,8 @@ class Runs(NamedTuple):
     @classmethod
     def of(cls, world: World, outcomes: dict[str, Outcome]) -> "Runs":
         """On the host, unless they are traced."""
-        runs = cls(world.past, world.reference, outcomes)
-        return runs if is_traced(runs) else jax.device_get(runs)
+        runs = cls(dataclasses.replace(world.past, other={}), world.reference, outcomes)
+        return runs if is_traced(runs) else jax.tree.map(np.asarray, runs)
 
 
 def joined(blocks: list[Runs], replicates: int) -> Runs:
@@ -49,7 +50,7 @@ def open_block(truth: OperatingModel, scenario: Scenario, replicates: range, siz
 def _checked(outcome: Outcome, manager: Manager, place: Place) -> Outcome:
     if is_traced(outcome):
         return outcome
-    outcome = jax.device_get(outcome)
+    outcome = jax.tree.map(np.asarray, outcome)
     # A bad quota spoils the stock, and a bad stock the later quotas. Blame goes to whichever came first.
     spoilt = ~np.isfinite(outcome.stock + outcome.fishing + outcome.catch).all(1)
     place.check_quotas(outcome.quota[: spoilt.argmax() + 1 if spoilt.any() else None], manager.lag)

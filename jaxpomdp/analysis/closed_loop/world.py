@@ -150,7 +150,7 @@ class Outcome(NamedTuple):
     stock: ByYear
     fishing: ByYear
     catch: ByYear
-    index: ByYear
+    index: ByYear  # type: ignore[assignment]  # It hides the method of a tuple.
     quota: ByYear
     unconverged: ByYear  # Whether the fit behind that year's quota fell short.
 

@@ -1,5 +1,6 @@
 """`AgeStructured`: an operating model with cohorts, which no surplus-production model describes exactly."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,22 +12,22 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpomdp.ecology.operating import chance, cohorts, life_history
 from jaxpomdp.ecology.operating.cohorts import AtAge, Equilibria, Schedules
 from jaxpomdp.ecology.operating.lengths import LengthIndicator, length_indicator
-from jaxpomdp.ecology.operating.protocol import ByReplicate, OperatingModel, StockStart, StockYear
+from jaxpomdp.ecology.operating.protocol import ByReplicate, ByYear, OperatingModel, StockStart, StockYear
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 
-# How often an outside judgement of the stock's status is right, as in Fischer and others (2021).
-_GOOD_LOOKS_GOOD, _POOR_LOOKS_POOR = 0.989, 0.422
+# How often an outside judgement of the stock's status is right (Fischer and others, 2021), as normal quantiles.
+_GOOD_LOOKS_GOOD, _POOR_LOOKS_POOR = NormalDist().inv_cdf(0.989), NormalDist().inv_cdf(0.422)
 
 
 class _Draws(NamedTuple):
     """A year's chance. The first three are factors."""
 
     recruitment: Float[Array, "*year replicate"]
-    index: Float[Array, "*year replicate"]
-    length: Float[Array, "*year replicate"]
-    status: Float[Array, "*year replicate"]  # Uniform.
+    index_error: Float[Array, "*year replicate"]
+    length_error: Float[Array, "*year replicate"]
+    status: Float[Array, "*year replicate"]  # Standard normal.
 
 
 def _column(name: str, values: object, ages: int | None = None, zero: bool = True) -> Float[Array, "age 1"]:
@@ -163,7 +164,8 @@ class AgeStructured(OperatingModel):
 
         Examples:
             >>> import jaxpomdp as jp
-            >>> pollack = jp.AgeStructured.from_life_history(linf=85.6, k=0.19, a50=4.105, length_weight=(0.0076, 3.069))
+            >>> growth = {"linf": 85.6, "k": 0.19, "length_weight": (0.0076, 3.069)}
+            >>> pollack = jp.AgeStructured.from_life_history(**growth, a50=4.105)
             >>> print(f"{pollack.msy:.1f}")
             48.3
         """
@@ -191,23 +193,29 @@ class AgeStructured(OperatingModel):
         return self._equilibria.b_lim
 
     def start(self, keys: chance.Keys, years: int) -> StockStart:
-        history_keys, *year_keys = chance.split(keys, 1 + len(_Draws._fields))
+        history_keys, recruitment_keys, past_keys, future_keys = chance.split(keys, 4)
         fishing = chance.past_fishing(self._history, history_keys, self.f_msy, self._greatest_fishing)
         past_years = len(fishing)
-        draws = self._draw(year_keys, past_years + years)
-
-        def fish(numbers: AtAge, year: tuple[ByReplicate, _Draws]) -> tuple[AtAge, StockYear]:
-            return self._fish(numbers, jnp.broadcast_to(year[0], keys.shape), 1.0, year[1])
-
-        def during(span: slice) -> tuple[Array, _Draws]:
-            return fishing[span], jax.tree.map(lambda by_year: by_year[span], draws)
-
-        recruits = self._recruits(self._unfished)
-        numbers = recruits * self._schedules.per_recruit(jnp.zeros(keys.shape, recruits.dtype))
         unrecorded = max(past_years - self._record, 0)
-        numbers, _ = jax.lax.scan(fish, numbers, during(slice(unrecorded)))
-        numbers, past = jax.lax.scan(fish, numbers, during(slice(unrecorded, past_years)))
-        future = jax.tree.map(lambda by_year: by_year[past_years:], draws)
+        noise = chance.autocorrelated(recruitment_keys, past_years + years, self._autocorrelation)
+        recruitment = jnp.exp(self._recruitment_sd * noise)
+
+        def unseen_year(numbers: AtAge, year: tuple[ByReplicate, ByReplicate]) -> tuple[AtAge, None]:
+            fishing, recruitment = year
+            recruits = self._recruits(self._schedules.spawners(numbers, fishing)) * recruitment
+            return self._schedules.aged(numbers, fishing, recruits), None
+
+        def recorded_year(numbers: AtAge, year: tuple[ByReplicate, _Draws]) -> tuple[AtAge, StockYear]:
+            return self._fish(numbers, year[0], 1.0, year[1])
+
+        unfished = self._recruits(self._unfished) * self._schedules.per_recruit(jnp.zeros(1, fishing.dtype))
+        numbers = jnp.broadcast_to(unfished, (len(unfished), keys.size))
+        numbers, _ = jax.lax.scan(unseen_year, numbers, (fishing[:unrecorded], recruitment[:unrecorded]))
+        # The past's errors are drawn backwards from its end, so that a longer record only adds earlier years.
+        backwards = self._with_errors(past_keys, recruitment[unrecorded:past_years][::-1])
+        past_draws = jax.tree.map(lambda by_year: by_year[::-1], backwards)
+        numbers, past = jax.lax.scan(recorded_year, numbers, (fishing[unrecorded:], past_draws))
+        future = self._with_errors(future_keys, recruitment[past_years:])
         collapse = chance.COLLAPSE * self._unfished
         return StockStart(numbers, past, future, self.msy, self.b_msy, self.f_msy, self.b_lim, collapse)
 
@@ -220,16 +228,10 @@ class AgeStructured(OperatingModel):
     def _greatest_fishing(self) -> Float[Array, ""]:
         return jnp.minimum(self.f_crash, cohorts.MAX_FISHING)
 
-    def _draw(self, streams: list[chance.Keys], years: int) -> _Draws:
-        recruitment, index, length, status = streams
-        return _Draws(
-            recruitment=jnp.exp(
-                self._recruitment_sd * chance.autocorrelated(recruitment, years, self._autocorrelation)
-            ),
-            index=jnp.exp(self._index_sd * chance.normals(index, years)),
-            length=jnp.exp(self._length_sd * chance.normals(length, years)),
-            status=chance.uniforms(status, years),
-        )
+    def _with_errors(self, keys: chance.Keys, recruitment: ByYear) -> _Draws:
+        """Add the errors of observation to some years' recruitment."""
+        index, length, status = chance.normals(keys, 3 * len(recruitment)).reshape(-1, 3, keys.size).swapaxes(0, 1)
+        return _Draws(recruitment, jnp.exp(self._index_sd * index), jnp.exp(self._length_sd * length), status)
 
     def _recruits(self, spawners: Array) -> Array:
         return self._equilibria.alpha * spawners / (self._equilibria.beta + spawners)
@@ -237,15 +239,17 @@ class AgeStructured(OperatingModel):
     def _fish(
         self, numbers: AtAge, fishing: ByReplicate, productivity: ArrayLike, draws: _Draws
     ) -> tuple[AtAge, StockYear]:
-        """One year at a given F."""
+        """One year at a given F, which may be one for all replicates."""
         schedules = self._schedules
         spawners = schedules.spawners(numbers, fishing)
-        index = (schedules.weight * self._survey_selectivity * numbers).sum(0) * draws.index
+        index = (schedules.weight * self._survey_selectivity * numbers).sum(0) * draws.index_error
         is_good = (spawners > self.b_msy / 2) & (fishing < self.f_msy)
         looks_poor = jnp.where(is_good, draws.status >= _GOOD_LOOKS_GOOD, draws.status < _POOR_LOOKS_POOR)
         other = {"poor_status": looks_poor.astype(spawners.dtype)}
         if self._lengths is not None:
-            other["length_ratio"] = self._lengths(schedules.caught(numbers, fishing)) * draws.length
+            other["length_ratio"] = self._lengths(schedules.caught(numbers, fishing)) * draws.length_error
         recruits = productivity * self._recruits(spawners) * draws.recruitment
-        year = StockYear(spawners, fishing, schedules.catch(numbers, fishing), index, other)
+        year = StockYear(
+            spawners, jnp.broadcast_to(fishing, spawners.shape), schedules.catch(numbers, fishing), index, other
+        )
         return schedules.aged(numbers, fishing, recruits), year

@@ -66,8 +66,11 @@ def checked_history(history: object) -> History:
     return multiples
 
 
-def past_fishing(history: History, keys: Keys, f_msy: Array, f_crash: Array) -> Float[Array, "year #replicate"]:
-    """Each year's fishing before management begins. `f_crash` is the least that the stock cannot sustain."""
+def past_fishing(history: History, keys: Keys, f_msy: Array, f_crash: Array) -> ByYear:
+    """Each year's fishing before management, as one column if all replicates share it.
+
+    `f_crash` is the least fishing that the stock cannot sustain.
+    """
     if not isinstance(history, str):
         return (history * f_msy)[:, None]
     year = np.arange(1, _HISTORY_YEARS + 1, dtype=working_dtype())[:, None]

@@ -18,6 +18,8 @@ from jaxpomdp.numerics.roots import bisect
 MAX_FISHING = 5.0  # The most F that a fleet can exert, as in Fischer, De Oliveira and Kell (2020).
 _LIMIT_RECRUITMENT = 0.7  # Blim is the spawning stock that gives this share of the unfished recruitment, likewise.
 _FISHING_GRID = np.geomspace(1e-4, 1e3, 300)  # Equilibria are bracketed on this before they are refined.
+_LAST_STEP = 3e-3  # The search for F ends with a step below this share of F, which leaves an error of its square.
+_LEAST_SLOPE = 1e-30  # Stands for that of the catch from an empty sea.
 
 AtAge = Float[Array, "age replicate"]  # With replicates last, a sum over ages adds whole rows, which a CPU does best.
 
@@ -38,7 +40,7 @@ class Schedules(NamedTuple):
     def caught(self, numbers: AtAge, fishing: ByReplicate) -> AtAge:
         """Baranov's equation, in numbers: N·(F·s/Z)·(1 − e^−Z)."""
         total = self.total_mortality(fishing)
-        return numbers * fishing[None, :] * self.selectivity / total * (1 - jnp.exp(-total))
+        return numbers * (fishing[None, :] * self.selectivity / total * (1 - jnp.exp(-total)))
 
     def catch(self, numbers: AtAge, fishing: ByReplicate) -> ByReplicate:
         """The same in weight, over all ages."""
@@ -68,28 +70,33 @@ class _Search(NamedTuple):
 
 def _newton_step(schedules: Schedules, numbers: AtAge, target: ByReplicate, fishing: ByReplicate) -> ByReplicate:
     """F + (target − C(F))/C′(F), within the fleet's limit."""
-    catch, slope = jax.jvp(lambda fishing: schedules.catch(numbers, fishing), (fishing,), (jnp.ones_like(fishing),))
-    slope = jax.lax.stop_gradient(jnp.maximum(slope, jnp.finfo(slope.dtype).tiny ** 0.5))  # An empty sea has none.
-    return jnp.minimum(fishing + (target - catch) / slope, MAX_FISHING)
+    # With d = (1 − e^−Z)/Z:    C = F·Σ w·s·N·d,    C′ = Σ w·s·N·[d + (F·s/Z)·(e^−Z − d)].
+    total = schedules.total_mortality(fishing)
+    survival, per_total = jnp.exp(-total), 1 / total
+    dying, fished_share = (1 - survival) * per_total, fishing[None, :] * schedules.selectivity * per_total
+    exposed = schedules.weight * schedules.selectivity * numbers
+    catch = fishing * (exposed * dying).sum(0)
+    slope = jax.lax.stop_gradient((exposed * (dying + fished_share * (survival - dying))).sum(0))
+    return jnp.minimum(fishing + (target - catch) / jnp.maximum(slope, _LEAST_SLOPE), MAX_FISHING)
 
 
 def fishing_for(schedules: Schedules, numbers: AtAge, target: ByReplicate) -> ByReplicate:
-    """The F that takes the target, or `MAX_FISHING` if that takes less.
+    """The F that takes the target, to about nine digits, or `MAX_FISHING` if that takes less.
 
-    The catch is concave in F, so Newton's method rises from zero to the root and never passes it. Each step squares the
-    error. So the search stops at the fourth root of the precision, and the steps just before and after it do the rest.
-    The last step alone is differentiated, which gives the derivative of the exact root.
+    The catch is concave in F, so Newton's method rises from zero to the root and never passes it. Near the root each
+    step doubles the correct digits, so only the last needs the working precision, and the search runs in float32. That
+    step alone is differentiated, which gives the derivative of the root.
     """
-    constants = jax.lax.stop_gradient((schedules, numbers, target))
-    tolerance = jnp.finfo(target.dtype).eps ** 0.25
+    rough: tuple[Schedules, AtAge, ByReplicate]
+    rough = jax.tree.map(lambda values: jax.lax.stop_gradient(values).astype(jnp.float32), (schedules, numbers, target))
 
     def improve(search: _Search) -> _Search:
-        fishing = jnp.where(search.is_open, _newton_step(*constants, search.fishing), search.fishing)
-        return _Search(fishing, fishing - search.fishing > tolerance * fishing)
+        fishing = jnp.where(search.is_open, _newton_step(*rough, search.fishing), search.fishing)
+        return _Search(fishing, fishing - search.fishing > _LAST_STEP * fishing)
 
-    first = _Search(jnp.zeros_like(target), jnp.ones(target.shape, bool))
+    first = _Search(_newton_step(*rough, jnp.zeros(1, jnp.float32)), jnp.ones(target.shape, bool))
     near = jax.lax.while_loop(lambda search: search.is_open.any(), improve, first)
-    return _newton_step(schedules, numbers, target, near.fishing)
+    return _newton_step(schedules, numbers, target, near.fishing.astype(target.dtype))
 
 
 class Equilibria(NamedTuple):

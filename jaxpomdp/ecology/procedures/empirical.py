@@ -1,6 +1,6 @@
 """Procedures that fit no model: constant catch, and the ICES rules for data-limited stocks."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,9 +24,9 @@ def _trend(index: Latest) -> Quota:
     return jnp.where(earlier > 0, index.mean(1, 2, otherwise=0.0) / jnp.where(earlier > 0, earlier, 1), 1)
 
 
-def _assessed_catch(catch: Record, index: Latest) -> Quota:
-    """The catch in the year of the last index, which is the last that an assessor would have."""
-    return index.in_same_years(catch).mean(1, 1, otherwise=latest(catch))
+def _assessed_catch(catch: Record, index: Latest, last_quota: Quota) -> Quota:
+    """The catch in the year of the last index, which is the last that an assessor would have; else the last quota."""
+    return index.in_same_years(catch).mean(1, 1, otherwise=last_quota)
 
 
 class ConstantCatch(BuiltIn):
@@ -37,7 +37,6 @@ class ConstantCatch(BuiltIn):
     """
 
     quota: Float[Array, ""] | None
-    interval: ClassVar[None] = None
 
     def __init__(self, quota: float | None = None) -> None:
         self.quota = None if quota is None else checks.between("quota", quota, 0, np.inf)
@@ -91,7 +90,7 @@ class TwoOverThree(BuiltIn):
         may_be_poor = True if poor_status is None else latest(poor_status, otherwise=1.0) > 0
         is_cut = may_be_poor & (memory.years_since_buffer >= _BUFFER_YEARS)
         recent = Latest.of(index)
-        wanted = _assessed_catch(catch, recent) * _trend(recent) * jnp.where(is_cut, 1 - self.buffer, 1)
+        wanted = _assessed_catch(catch, recent, memory.quota) * _trend(recent) * jnp.where(is_cut, 1 - self.buffer, 1)
         quota = within(wanted, memory.quota, _TREND_CAP, _TREND_CAP)
         return quota, _TrendMemory(quota, jnp.where(is_cut, 0, memory.years_since_buffer) + self.interval)
 
@@ -160,13 +159,13 @@ class RbRule(BuiltIn):
         if memory is None:
             memory = _SafeguardMemory(latest(catch), _lowest(index, 0), jnp.int32(0))
         recent = Latest.of(index)
-        lowest_index = jnp.minimum(memory.lowest_index, _lowest(recent.values, memory.years_managed))
+        lowest_index = jnp.minimum(memory.lowest_index, _lowest(recent.values.T, memory.years_managed))
         trigger = _TRIGGER_OVER_LOWEST * jnp.where(lowest_index < jnp.inf, lowest_index, 0)
         last_index = recent.mean(1, 1, otherwise=trigger)
         is_low = last_index < trigger
         safeguard = jnp.where(is_low, last_index / jnp.where(is_low, trigger, 1), 1)
         pressure = 1.0 if length_ratio is None else latest(length_ratio, otherwise=1.0)
-        base = memory.quota if self.base == "quota" else _assessed_catch(catch, recent)
+        base = memory.quota if self.base == "quota" else _assessed_catch(catch, recent, memory.quota)
         wanted = base * _trend(recent) * pressure * safeguard * self.multiplier
         quota = jnp.where(is_low, wanted, within(wanted, memory.quota, self.max_decrease, self.max_increase))
         return quota, _SafeguardMemory(quota, lowest_index, memory.years_managed + self.interval)

@@ -74,7 +74,7 @@ class LimitedChange(BuiltIn):
         self.reopening = checks.between("reopening", reopening, 0, 1)
 
     @property
-    def interval(self) -> int | None:  # type: ignore[override]
+    def interval(self) -> int | None:
         """That of the procedure within."""
         return getattr(self.procedure, "interval", None)
 

@@ -30,11 +30,9 @@ _RECENT_YEARS = 15  # Older data are not "the latest", however few there are sin
 class BuiltIn(eqx.Module):
     """A procedure in JAX whose parameters are arrays, so can be swept and differentiated."""
 
-    interval: eqx.AbstractVar[int | None]
-
     def __check_init__(self) -> None:
-        if self.interval is not None:
-            check_count("interval", self.interval)
+        if (interval := getattr(self, "interval", None)) is not None:
+            check_count("interval", interval)
 
     @property
     def is_self_contained(self) -> bool:
@@ -71,29 +69,33 @@ def records(catch: ArrayLike, index: ArrayLike) -> tuple[Any, Any]:
     return catches, indices
 
 
+def _recent(record: Record) -> Float[Array, "year replicate"]:
+    return jnp.asarray(record[:, -_RECENT_YEARS:]).T
+
+
 class Latest(NamedTuple):
     """The last few years of a record, in which the known values are counted back from the newest."""
 
-    values: Float[Array, "replicate year"]
-    rank: Float[Array, "replicate year"]  # 1 for the newest known value, 2 for the one before, and 0 where none is.
+    values: Float[Array, "year replicate"]
+    rank: Float[Array, "year replicate"]  # 1 for the newest known value, 2 for the one before, and 0 where none is.
 
     @classmethod
     def of(cls, record: Record) -> "Latest":
         """NaN is unknown."""
-        values = jnp.asarray(record[:, -_RECENT_YEARS:])
-        known = (~jnp.isnan(values)).astype(values.dtype)
-        from_here_on = np.tri(values.shape[1], dtype=values.dtype)
-        return cls(values, known * dot(known, jnp.asarray(from_here_on)))
+        values = _recent(record)
+        known = (~jnp.isnan(values)).astype(jnp.float32)
+        from_here_on = jnp.asarray(np.tri(len(values), dtype=np.float32).T)
+        return cls(values, known * dot(from_here_on, known))
 
     def mean(self, newest: int, oldest: int, otherwise: ArrayLike) -> Quota:
         """The mean of the values with these ranks, or `otherwise` if there are none."""
         chosen = (self.rank >= newest) & (self.rank <= oldest) & ~jnp.isnan(self.values)
-        count = chosen.sum(1)
-        return jnp.where(count > 0, jnp.where(chosen, self.values, 0).sum(1) / jnp.maximum(count, 1), otherwise)
+        count = chosen.sum(0, dtype=jnp.float32)
+        return jnp.where(count > 0, jnp.where(chosen, self.values, 0).sum(0) / jnp.maximum(count, 1), otherwise)
 
     def in_same_years(self, record: Record) -> "Latest":
         """Another record, ranked by the years in which this one is known."""
-        return Latest(jnp.asarray(record[:, -_RECENT_YEARS:]), self.rank)
+        return Latest(_recent(record), self.rank)
 
 
 def latest(record: Record, otherwise: ArrayLike = 0.0) -> Quota:

@@ -1,0 +1,131 @@
+"""What a sweep does with each member: solve the problem that `build` makes, or summarise its closed loop."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxpomdp.analysis.build_functions import as_problem, build_problem, call_build, solve_as_asked
+from jaxpomdp.analysis.closed_loop.results import ARRAYS_HELD, ClosedLoop
+from jaxpomdp.errors import InputError
+from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.simulation import rollouts
+from jaxpomdp.solvers import stopping
+from jaxpomdp.solvers.api import working_elements
+from jaxpomdp.solvers.solutions import Solution
+
+SOLVED_COLUMNS = ("lower", "upper", "converged", "status", "simulated", "simulated_se")
+
+Members = dict[str, Float[np.ndarray, " member"]]  # Each parameter's value in each member.
+Results = dict[str, Any]  # What a task's `run` gives, for one member or with a leading axis of members.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Solving:
+    build: Callable[..., Any]
+    traced_build: Callable[[dict[str, Array]], Any]
+    member_bytes: int  # About how much memory one member takes.
+    options: dict[str, Any]
+    simulate: bool | Mapping[str, Any]
+    keep_solutions: bool
+
+    def run(self, parameters: dict[str, Array]) -> Results:
+        """One member's results, under tracing. Their status is still a code."""
+        problem = self.traced_build(parameters)
+        solution = solve_as_asked(problem, **self.options)
+        lower, upper = solution._bounds
+        results: Results = {"lower": lower, "upper": upper}
+        if self.simulate:
+            simulate_options = {} if self.simulate is True else self.simulate
+            values = rollouts.simulate(problem, solution, **simulate_options).value[0]
+            results["simulated"] = values.mean()
+            results["simulated_se"] = values.std() / max(values.size - 1, 1) ** 0.5
+        return results | {"status": solution.status, "solution": solution if self.keep_solutions else None}
+
+    def is_invalid(self, results: Results) -> Bool[np.ndarray, " member"]:
+        return results["status"] == stopping.INVALID
+
+    def why_invalid(self, parameters: dict[str, float]) -> str:
+        """Built again outside `jit`, a member's checks can say what is wrong."""
+        try:
+            solve_as_asked(build_problem(self.build, parameters), **{**self.options, "max_iterations": 1})
+        except InputError as error:
+            return str(error)
+        return "its problem or its value is not finite"
+
+    def columns(self, members: Members, results: Results) -> dict[str, np.ndarray]:
+        codes = results["status"]
+        results = results | {"converged": codes == stopping.CONVERGED, "status": np.array(stopping.STATUSES)[codes]}
+        return members | {name: results[name] for name in SOLVED_COLUMNS if name in results}
+
+    def solutions(self, results: Results) -> tuple[Solution, ...] | None:
+        def solution_of(member: int) -> Solution:
+            return jax.tree.map(lambda array: jnp.asarray(array[member]), results["solution"])
+
+        return tuple(map(solution_of, range(len(results["status"])))) if self.keep_solutions else None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Summarising:
+    """The same methods, for closed loops."""
+
+    build: Callable[..., Any]
+    traced_build: Callable[[dict[str, Array]], Any]
+    member_bytes: int
+    procedures: tuple[str, ...]
+
+    def run(self, parameters: dict[str, Array]) -> Results:
+        return collections.OrderedDict(self.traced_build(parameters).statistics())  # JAX would sort a plain one.
+
+    def is_invalid(self, results: Results) -> Bool[np.ndarray, " member"]:
+        return np.isnan(results["prob1"]).any(-1)
+
+    def why_invalid(self, parameters: dict[str, float]) -> str:
+        try:
+            call_build(self.build, parameters)
+        except InputError as error:
+            return str(error)
+        return "its runs are not finite"
+
+    def columns(self, members: Members, results: Results) -> dict[str, np.ndarray]:
+        names = {"procedure": np.tile(self.procedures, len(results["prob1"]))}
+        summary = names | {name: by_member.ravel() for name, by_member in results.items()}
+        # A parameter that has the name of a column is kept beside it.
+        parameters = {f"{name}_parameter" if name in summary else name: values for name, values in members.items()}
+        return {name: values.repeat(len(self.procedures)) for name, values in parameters.items()} | summary
+
+    def solutions(self, results: Results) -> None:
+        return None
+
+
+Task = _Solving | _Summarising
+
+
+def task_for(
+    build: Callable[..., Any],
+    members: Members,
+    options: dict[str, Any],
+    simulate: bool | Mapping[str, Any],
+    keep_solutions: bool,
+) -> Task:
+    """Trace `build` to find what it makes, and how large that is."""
+
+    @jax.jit
+    def traced_build(parameters: dict[str, Array]) -> Any:
+        built = call_build(build, parameters)
+        return built if isinstance(built, ClosedLoop) else as_problem(built)
+
+    built = traced_build.eval_shape({name: jax.ShapeDtypeStruct((), working_dtype()) for name in members})
+    itemsize = working_dtype().itemsize
+    if not isinstance(built, ClosedLoop):
+        elements = working_elements(built) + 2 * sum(leaf.size for leaf in jax.tree.leaves(built))
+        return _Solving(build, traced_build, elements * itemsize, options, simulate, keep_solutions)
+    if options or simulate or keep_solutions:
+        given = [*options, *["simulate"] * bool(simulate), *["keep_solutions"] * keep_solutions]
+        raise InputError(f"{given[0]} is for a sweep of problems, and build returned a closed loop")
+    return _Summarising(build, traced_build, ARRAYS_HELD * built.stock.size * itemsize, built.procedures)

@@ -1,0 +1,36 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments import wklife
+from jaxpomdp.ecology.operating import life_history
+
+
+def test_schedules_match_the_stored_ones(data):
+    stored = pd.read_csv(data / "wklife" / "at_age.csv")
+    for stock in pd.read_csv(data / "wklife" / "stocks.csv").itertuples():
+        ages = (int(stock.fbar_min), int(stock.fbar_max))
+        ours = life_history.at_age(stock.linf, stock.k, stock.t0, stock.a50, (stock.a, stock.b), ages)
+        theirs = stored[stored["stock"] == stock.stock][["m", "weight", "maturity", "selectivity"]]
+        np.testing.assert_allclose(np.transpose(ours[:4]), theirs, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_reference_points_match_the_stored_ones(data):
+    table = wklife.reference_points(pd.read_csv(data / "wklife" / "stocks.csv"))
+    assert len(table) == 36
+    assert table["relative_difference"].abs().max() < 1e-4
+
+
+@pytest.mark.slow
+def test_the_study_reproduces_the_published_risks_and_resumes(data, tmp_path, capsys):
+    """For the slow stock that is furthest from them, and a fast one."""
+    arguments = ["--data", str(data), "--out", str(tmp_path), "--stocks", "smn", "her", "--refits", "64"]
+    wklife.main(arguments)
+    overview = pd.read_csv(tmp_path / "overview.csv").set_index("rule")
+    assert overview["largest_risk_difference"]["2over3"] < 0.07
+    assert overview["largest_risk_difference"]["rfb"] < 0.05
+    assert overview.loc["percentile", ["risk_errors_apart", "catch_errors_apart"]].max() < 3
+    assert "Herring" in capsys.readouterr().out
+    wklife.main(arguments)
+    assert "Herring" not in capsys.readouterr().out
