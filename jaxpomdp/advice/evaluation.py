@@ -23,8 +23,9 @@ from jaxpomdp.ecology.procedures.limits import LimitedChange
 from jaxpomdp.ecology.procedures.protocol import Procedure
 from jaxpomdp.errors import check_count
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.inference.conditioning import check_conditionable, condition
+from jaxpomdp.inference.conditioning import check_conditionable, choose_series, condition
 from jaxpomdp.inference.fit import Fit
+from jaxpomdp.inference.observation import observed_series
 from jaxpomdp.inference.priors import is_of_indices
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.inference.stock_fit import fit_any
@@ -159,6 +160,8 @@ def evaluate_stock(
     size = len(cases) * _MOST_PROCEDURES * plan.replicates * plan.years
     checks.check_memory("the evaluation", size, _ARRAYS_HELD, "use fewer replicates")
     name, series, notes = read_one_stock(data, stock, settings)
+    if plan.index is not None:  # A wrong name is refused before the fit.
+        choose_series(observed_series(series, settings.sigma_m), plan.index)
     folder = folder_of(name)
 
     posterior = fit_any(series, settings)

@@ -52,7 +52,7 @@ def _last_observed(series: ObservedSeries) -> int:
     return int(np.flatnonzero(~np.isnan(series.value))[-1])
 
 
-def _chosen_series(all_series: list[ObservedSeries], name: str | None) -> int:
+def choose_series(all_series: list[ObservedSeries], name: str | None) -> int:
     """The position of the named series, or else of the one with most values among those that are still running."""
     usable = {i: one for i, one in enumerate(all_series) if not np.isnan(one.value).all()}
     if name is not None:
@@ -176,7 +176,7 @@ def condition(
     checked_autocorrelation = chance.checked_autocorrelation(autocorrelation)
     checked_limit = checks.between("limit", limit, 0, np.inf)
     all_series = observed_series(posterior.series, settings.sigma_m)
-    position = _chosen_series(all_series, index)
+    position = choose_series(all_series, index)
     series = all_series[position]
 
     history = reconstruct(posterior)
