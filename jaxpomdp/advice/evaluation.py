@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,6 +34,7 @@ from jaxpomdp.numerics import checks
 NO_FISHING = "no fishing"
 _ARRAYS_HELD = 30  # For each case, procedure, replicate and year, as the results are put together.
 _MOST_PROCEDURES = 8
+_FEW_REPLICATES = 60  # What none of n replicates met may still have a probability of 3/n, which is 5% here.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,6 +147,16 @@ def standard_procedures(truth: FittedProduction, settings: Settings, plan: Plan)
     return procedures
 
 
+def _about_plan(plan: Plan, truth: FittedProduction, series_count: int) -> Iterator[str]:
+    if plan.replicates < _FEW_REPLICATES:
+        yield f"With only {plan.replicates} replicates, a risk that none of them met could still be above 5%."
+    if series_count > 1:
+        yield (
+            f"The fit rests on {series_count} series, but the procedures see only {truth.index_name}. One that fits a "
+            "model may do worse here than it would with them all. --observe chooses another."
+        )
+
+
 def evaluate_stock(
     data: Source,
     stock: str | None,
@@ -167,7 +178,7 @@ def evaluate_stock(
     posterior = fit_any(series, settings)
     truth, warnings = condition(posterior, plan.index)
     assessed = AssessedStock.of_fit(Fit({name: posterior}, {name: notes}), peels=0)
-    warnings = assessed.warnings + warnings
+    warnings = [*assessed.warnings, *warnings, *_about_plan(plan, truth, len(assessed.history.series))]
     procedures = standard_procedures(truth, settings, plan)
 
     runs: dict[str, ClosedLoop] = {}

@@ -1,5 +1,7 @@
 """Plots of a closed loop: each procedure's trajectories, and catch against risk."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -110,7 +112,7 @@ def plot_trade_off(runs: ClosedLoop, *, risk: str = "prob1", years: tuple[int, i
         summary[[risk, f"{risk}_se", "catch_over_msy", "catch_over_msy_se"]].to_numpy()
     ):
         across, up = STANDARD_ERRORS * x_se, STANDARD_ERRORS * y_se
-        style = {"color": PALETTE[i % len(PALETTE)], "marker": _MARKERS[i % len(_MARKERS)], "linestyle": "none"}
+        style: dict[str, Any] = {"color": PALETTE[i % len(PALETTE)], "marker": _MARKERS[i % len(_MARKERS)], "ls": ""}
         x_error, y_error = [[min(across, x)], [min(across, 1 - x)]], [[min(up, y)], [up]]
         points.append(
             axes.errorbar([x], [y], y_error, x_error, elinewidth=1, clip_on=False, zorder=3, **style).lines[0]

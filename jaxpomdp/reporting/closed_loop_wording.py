@@ -70,11 +70,11 @@ def risk_by_term(table: pd.DataFrame) -> Table:
 def risk_by_case(summary: pd.DataFrame) -> Table:
     """Whether each procedure holds Prob1 to the limit in each case, and what it catches in the first."""
     columns = {}
-    cases = dict(list(summary.groupby("case", sort=False)))
+    cases = {str(case): rows for case, rows in summary.groupby("case", sort=False)}
     for case, rows in cases.items():
         is_close = (rows["prob1"] - RISK_LIMIT).abs() < STANDARD_ERRORS * rows["prob1_se"]
         verdicts = np.where(rows["prob1"] <= RISK_LIMIT, "holds", "fails")
-        columns[str(case).capitalize()] = [
+        columns[case.capitalize()] = [
             f"{verdict}{'?' if close else ''} {cell}"
             for verdict, close, cell in zip(verdicts, is_close, _with_errors(rows, "prob1"), strict=True)
         ]

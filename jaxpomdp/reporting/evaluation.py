@@ -39,12 +39,11 @@ def findings(summary: pd.DataFrame) -> list[str]:
     as_fitted = fishing[fishing["case"] == fishing["case"].iloc[0]]
     catch = as_fitted.set_index("procedure")["catch_over_msy"]
     # A procedure can be safe by hardly fishing, so the catch is told with it.
-    robust = [
-        f"{name} (median catch {catch[name]:.0%} of MSY)" for name in catch[holding(fishing)].nlargest(len(catch)).index
-    ]
+    robust = [f"{name} ({catch[name]:.0%})" for name in sorted(holding(fishing), key=lambda name: -catch[name])]
+    shown = "In brackets is the median catch over MSY, as fitted. " if robust else ""
     sentences = [
         f"Procedures that fish and hold the risk to 5% in every case: {listed(robust)}.",
-        f"Those that hold it with the stock as fitted: {listed(holding(as_fitted))}.",
+        f"{shown}Those that hold it with the stock as fitted: {listed(holding(as_fitted))}.",
         "Those that hold it in each single year of every case, which is ICES's stricter test (Prob3): "
         f"{listed(holding(fishing, 'prob3'))}.",
     ]
