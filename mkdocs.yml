@@ -13,6 +13,7 @@ nav:
       - bounds.md
       - commands.md
       - assessment.md
+      - closed-loop.md
       - python.md
       - models.md
       - formats.md

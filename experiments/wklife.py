@@ -14,7 +14,13 @@ HISTORIES = ("one-way", "random")
 REFERENCE_POINTS = {"msy": "msy", "f_msy": "fmsy", "b_msy": "ssbmsy", "f_crash": "fcrash"}  # Our names, and theirs.
 REFERENCE_REPLICATES = 32  # Of the percentile rule's reference figures.
 _ICES_RECORD = 51  # Years, from which their rfb rule takes the lowest index. The percentile rule is given 40.
-_TITLES = {"2over3": "2 over 3", "rfb": "rfb", "percentile": "Percentile rule", "none": "No fishing"}
+_TITLES = {
+    "2over3": "2 over 3",
+    "rfb": "rfb",
+    "percentile": "Percentile rule",
+    "sampled": "Depletion sampled",
+    "none": "No fishing",
+}
 _FIGURES = ["prob1", "prob1_se", "catch_over_msy", "catch_over_msy_se", "median_change", "unconverged"]
 
 
@@ -53,7 +59,7 @@ def run_case(stock: Any, history: str, replicates: int, refits: int, seed: int) 
     """A row for each rule. The percentile rule has `refits` replicates."""
     groups: list[tuple[int, dict[str, Any], int]] = [
         (_ICES_RECORD, ices_rules() | {"none": jp.ConstantCatch(0)}, replicates),
-        (40, {"percentile": jp.percentile_rule()}, refits),
+        (40, {"percentile": jp.percentile_rule(), "sampled": jp.percentile_rule(sample_depletion=True)}, refits),
     ]
     tables = []
     for record, rules, count in groups:

@@ -59,7 +59,14 @@ def several_variables(r):
     return jp.solve_average(jp.lagged(models)).gain + jp.solve(jp.mix(models)).values.sum() + learnt
 
 
+def closed_loop(r):
+    truth = jp.AgeStructured([0.5, 0.3], [1, 2], [0.5, 1], [0.2, 1], length=[10, 20], history=[1.0] * 6)
+    procedures = {"rfb": jp.RbRule(r, lengths=True), "refit": jp.AssessedHockeyStick(35, r)}
+    return jp.closed_loop(truth, procedures, years=2, replicates=2).statistics()
+
+
 KERNELS = {
+    "closed loop": closed_loop,
     "several variables": jax.value_and_grad(several_variables),
     "horizon": jax.grad(lambda r: jp.solve(small_harvest(r), horizon=3).lower),
     "mdp": jax.value_and_grad(mdp_kernels),

@@ -14,7 +14,7 @@ from tests.released.interface import RESULTS
 WITH_EXAMPLES = (
     *("MDP", "POMDP", "harvest_mdp", "harvest_pomdp", "grid_mdp", "lagged", "mix", "standard_rules"),
     *("solve", "solve_average", "simulate", "evaluate", "update_belief", "sweep", "sensitivity", "tune_rule"),
-    *("adapt", "fit", "advise", "read_stocks", "read_problem", "save"),
+    *("adapt", "fit", "advise", "read_stocks", "read_problem", "save", "closed_loop"),
 )
 
 

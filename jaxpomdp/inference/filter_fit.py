@@ -4,9 +4,12 @@ The stock grows by Beverton-Holt's curve after each catch C. With x its log biom
 
     x′ = log f(eˣ − C) + η,    η ~ N(−σg²/2, σg²)            log I = log q + x + ε,    ε ~ N(0, σm²)
 
-An extended Kalman filter integrates out x, and log q as a second state with a diffuse prior. That leaves four
-parameters, which adaptive importance sampling draws. Everything here is for one replicate, in units of its largest
-catch, with draws along the last axis. Unlike `index_fit.py`, this is approximate, and can be traced.
+An extended Kalman filter integrates out x, and log q as a second state with a diffuse prior. Adaptive importance
+sampling draws the *parameters*: r, K, σg, σm and the first year's depletion. That last may be left to the filter
+instead, but its prior is too wide to linearise across, so a quota can then be four times too high or too low.
+
+Everything here is for one replicate, in units of its largest catch, with draws along the last axis. Unlike
+`index_fit.py`, this is approximate, and can be traced.
 """
 
 import functools
@@ -21,7 +24,6 @@ from scipy import stats
 from jaxpomdp.inference.state_space import UNKNOWN_CATCH_SD
 from jaxpomdp.numerics.arrays import dot
 
-SAMPLED = ("r", "K", "sigma_g", "sigma_m")
 _DIFFUSE_VARIANCE = 100.0  # Of log q. Far more would cost float32 the precision of the other variances.
 _LEAST_ESCAPEMENT = 0.05  # Of the stock, whatever the catch. The filter needs some to take the logarithm of.
 
@@ -37,7 +39,7 @@ ByDraw = Float[Array, " draw"]
 
 
 class Priors(NamedTuple):
-    """Normal priors on logarithms: of the `SAMPLED` parameters, and last of the first year's biomass over K."""
+    """Normal priors on the logarithms of r, K, σg, σm and the depletion."""
 
     mean: Float[Array, " 5"]
     sd: Float[Array, " 5"]
@@ -75,9 +77,9 @@ class _Filter(NamedTuple):
     log_likelihood: ByDraw
 
 
-def _filter(data: Data, priors: Priors, log_parameters: Float[Array, "4 draw"]) -> _Filter:
+def _filter(data: Data, priors: Priors, log_parameters: Float[Array, "parameter draw"]) -> _Filter:
     """The belief at the start of the year after the last."""
-    r, capacity, sigma_g, sigma_m = jnp.exp(log_parameters)
+    r, capacity, sigma_g, sigma_m, *depletion = jnp.exp(log_parameters)
     crowding = r / capacity
 
     def observe(belief: _Filter, log_index: Float[Array, ""]) -> _Filter:
@@ -113,46 +115,43 @@ def _filter(data: Data, priors: Priors, log_parameters: Float[Array, "4 draw"]) 
         return jax.lax.cond(has_begun, lambda: grow(observe(belief, log_index), catch), lambda: belief), None
 
     zero = jnp.zeros_like(r)
-    first = _Filter(
-        log_parameters[1] + priors.mean[-1],
-        zero,
-        zero + priors.sd[-1] ** 2,
-        zero,
-        zero + data.catchability_variance,
-        zero,
-    )
+    mean, variance = (log_parameters[-1], sigma_g**2) if depletion else (priors.mean[-1], zero + priors.sd[-1] ** 2)
+    first = _Filter(jnp.log(capacity) + mean, zero, variance, zero, zero + data.catchability_variance, zero)
     has_begun = (~jnp.isnan(data.catch)).cumsum() > 0
     return jax.lax.scan(one_year, first, (data.catch, data.log_index, has_begun))[0]
 
 
 @functools.cache
-def _standard_draws() -> tuple[Float[np.ndarray, "4 draw"], Float[np.ndarray, " draw"], Float[np.ndarray, " draw"]]:
+def _standard_draws(
+    parameters: int,
+) -> tuple[Float[np.ndarray, "parameter draw"], Float[np.ndarray, " draw"], Float[np.ndarray, " draw"]]:
     """Draws of a Student distribution with their log densities, and normal ones for the stock.
 
     They are quasi-random and always the same, so a quota is a function of the data alone.
     """
-    uniform = stats.qmc.Halton(len(SAMPLED) + 2, seed=0).random(_DRAWS).T
+    uniform = stats.qmc.Halton(parameters + 2, seed=0).random(_DRAWS).T
     student = stats.norm.ppf(uniform[2:]) / np.sqrt(stats.chi2.ppf(uniform[1], _TAIL_DEGREES) / _TAIL_DEGREES)
-    log_density = stats.multivariate_t(np.zeros(len(SAMPLED)), df=_TAIL_DEGREES).logpdf(student.T)
+    log_density = stats.multivariate_t(np.zeros(parameters), df=_TAIL_DEGREES).logpdf(student.T)
     return student, log_density, stats.norm.ppf(uniform[0])
 
 
 class Proposal(NamedTuple):
     """The centre and the Cholesky factor of a Student distribution over the log parameters."""
 
-    centre: Float[Array, " 4"]
-    factor: Float[Array, "4 4"]
+    centre: Float[Array, " parameter"]
+    factor: Float[Array, "parameter parameter"]
 
     @classmethod
-    def of_priors(cls, priors: Priors) -> "Proposal":
+    def of_priors(cls, priors: Priors, sample_depletion: bool) -> "Proposal":
         """Where a first fit begins."""
-        return cls(priors.mean[:-1], jnp.diag(priors.sd[:-1]))
+        sampled = slice(None if sample_depletion else -1)
+        return cls(priors.mean[sampled], jnp.diag(priors.sd[sampled]))
 
 
 class Sample(NamedTuple):
     """Weighted draws of the posterior."""
 
-    log_parameters: Float[Array, "4 draw"]
+    log_parameters: Float[Array, "parameter draw"]
     biomass: ByDraw  # At the start of the year after the last.
     log_weight: ByDraw
 
@@ -167,9 +166,10 @@ def _effective_draws(log_weight: Float[Array, "*batch draw"]) -> Float[Array, "*
 
 
 def _sample(data: Data, priors: Priors, proposal: Proposal) -> Sample:
-    student, log_density, stock_noise = (jnp.asarray(values, data.catch.dtype) for values in _standard_draws())
+    count = len(proposal.centre)
+    student, log_density, stock_noise = (jnp.asarray(values, data.catch.dtype) for values in _standard_draws(count))
     log_parameters = proposal.centre[:, None] + dot(proposal.factor, student)
-    log_prior = -(((log_parameters - priors.mean[:-1, None]) / priors.sd[:-1, None]) ** 2).sum(0) / 2
+    log_prior = -(((log_parameters - priors.mean[:count, None]) / priors.sd[:count, None]) ** 2).sum(0) / 2
     belief = _filter(data, priors, log_parameters)
     biomass = jnp.exp(belief.x + jnp.sqrt(belief.x_variance) * stock_noise)
     log_weight = belief.log_likelihood + log_prior - log_density
@@ -219,5 +219,5 @@ def _adapt(data: Data, priors: Priors, proposal: Proposal) -> _Round:
         return ~is_enough & (last.number < _MOST_ROUNDS)
 
     none = jnp.zeros(_DRAWS, data.catch.dtype)
-    no_sample = Sample(jnp.stack([none] * len(SAMPLED)), none, none)
+    no_sample = Sample(jnp.stack([none] * len(proposal.centre)), none, none)
     return jax.lax.while_loop(falls_short, another, _Round(proposal, no_sample, proposal, jnp.int32(0)))

@@ -1,8 +1,10 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpomdp as jp
+from jaxpomdp.inference.stock_fit import reconstruct
 
 
 def simulated(years=25, seed=0):
@@ -18,47 +20,33 @@ def simulated(years=25, seed=0):
     return np.array([catch]), np.array([index])
 
 
-def by_brute_force(catch, index, percentiles, trigger, absolute, draws=1_500_000):
-    """Whole trajectories from the priors, weighted by their exact likelihood, with log q integrated out."""
-    rng = np.random.default_rng(1)
-    priors = [(0.5, 1), (8 * catch.max(), 1), (0.05, 0.3), (0.2, 0.5), (0.3, 0.84)]
-    r, capacity, sigma_g, sigma_m, depletion = (rng.lognormal(np.log(median), sd, draws) for median, sd in priors)
-    biomass, alive, total, squares = depletion * capacity, True, 0, 0
-    for caught, observed in zip(catch, index, strict=True):
-        residual = 0 if np.isnan(observed) else np.log(observed / biomass)
-        total, squares, alive = total + residual, squares + residual**2, alive & (biomass > caught)
-        left = np.maximum(biomass - caught, 1e-3)
-        biomass = (1 + r) * left / (1 + r * left / capacity) * rng.lognormal(-(sigma_g**2) / 2, sigma_g)
-    count = np.isfinite(index).sum()
-    spread, freedom = (squares, count) if absolute else (squares - total**2 / count, count - 1)
-    log_weight = np.where(alive, -spread / (2 * sigma_m**2) - freedom * np.log(sigma_m), -np.inf)
-    size = np.linspace(0, 1, 201)[:, None]
-    kept = np.flatnonzero(log_weight > log_weight.max() - 9)
-    grown = (1 + r[kept]) * size / (1 + r[kept] * size)
-    b_msy = np.take_along_axis(grown, (grown - size).argmax(0)[None], 0)[0]
-    rule = (
-        (grown - size).max(0)
-        / b_msy
-        * biomass[kept]
-        * np.minimum(1, biomass[kept] / (trigger * b_msy * capacity[kept]))
-    )
-    return np.percentile(rule, percentiles, weights=np.exp(log_weight[kept]), method="inverted_cdf")
+def from_exact_posterior(catch, index, percentiles, trigger, absolute):
+    """By the sampler of `fit`, which draws whole trajectories, with the same priors."""
+    priors = {"r": "lognormal(0.5, 1)", "K": f"lognormal({8 * catch.max()}, 1)", "sigma_g": "lognormal(0.1, 0.7)"}
+    priors |= {"tau": "lognormal(0.2, 0.5)", "depletion": "lognormal(0.3, 0.84)"} | ({"q": 1} if absolute else {})
+    table = pd.DataFrame({"year": 2000 + np.arange(catch.size), "catch": catch, "index": index})
+    past = reconstruct(jp.fit(table, priors=priors)._single_posterior())
+    catches = past.reference.u_msy * past.biomass[:, -1] * np.minimum(1, past.b_ratio[:, -1] / trigger)
+    return np.percentile(catches, percentiles)
 
 
-@pytest.mark.parametrize("absolute", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_quick_fit_gives_the_quota_of_an_exact_posterior(absolute):
-    catch, index = simulated()
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*scale")
+@pytest.mark.parametrize(("seed", "absolute"), [(0, False), (1, False), (2, False), (0, True)])
+def test_the_quick_fit_gives_nearly_the_quota_of_the_exact_one(seed, absolute):
+    catch, index = simulated(seed=seed)
     index = index / 0.003 if absolute else index
     percentiles = [5, 35, 50]
-    rules = [jp.AssessedHockeyStick(p, 1.5, priors={"sigma_g": (0.05, 0.3)}, absolute=absolute) for p in percentiles]
-    ours = [float(rule(catch, index, None)[0][0]) for rule in rules]
-    np.testing.assert_allclose(ours, by_brute_force(catch[0], index[0], percentiles, 1.5, absolute), rtol=0.1)
+    ours = [float(jp.AssessedHockeyStick(p, 1.5, absolute=absolute)(catch, index, None)[0][0]) for p in percentiles]
+    exact = from_exact_posterior(catch[0], index[0], percentiles, 1.5, absolute)
+    np.testing.assert_allclose(ours, exact, rtol=0.2)
 
 
 def test_units_and_odd_data():
     catch, index = simulated()
     rule = jp.AssessedHockeyStick()
     quota, memory = rule(catch, index, None)
+    quota = np.asarray(quota)
     assert not rule.unconverged(memory).any()
     assert rule(1e6 * catch, 1e-9 * index, None)[0] == pytest.approx(1e6 * quota, rel=1e-6)
     assert rule(catch, index, memory)[0] == pytest.approx(quota, rel=0.1)

@@ -168,7 +168,7 @@ def test_a_malformed_answer_is_reported(procedure, message):
 def test_other_faults_are_named():
     with pytest.raises(ZeroDivisionError, match="'mine' was setting its quota for year 3"):
         jp.closed_loop(Walk(), {"mine": lambda c, i, m: (c[:, 0] * abs(1 / (c.shape[1] - 8)), m)}, **SIZE)
-    with pytest.raises(jp.InputError, match="the operating model gave a stock of nan in replicate 0 and year 1"):
+    with pytest.raises(jp.InputError, match="the operating model gave a stock of nan in replicate 0 and year 4"):
         jp.closed_loop(Walk(shock=np.nan), {"none": jp.ConstantCatch(0)}, **SIZE)
     for options in ({"years": 0}, {"replicates": 2.5}, {"lag": -1}, {"index_drift": 2}, {"interval": 0}):
         with pytest.raises(jp.InputError, match=f"{next(iter(options))} is"):
@@ -255,6 +255,7 @@ def test_a_sweep_gives_each_members_summary():
         jp.sweep(lambda drift: jp.closed_loop(Walk(), {"it": in_numpy}, index_drift=drift), {"drift": [0]})
 
 
+@pytest.mark.slow
 def test_gradients_through_cohorts_and_procedures_match_finite_differences():
     truth = jp.AgeStructured([0.5, 0.3, 0.2], [1, 2, 4], [0, 0.5, 1], [0.2, 1, 1], history=[1.0] * 8)
 

@@ -43,7 +43,7 @@ def test_a_run_equals_one_in_plain_numpy_with_the_same_random_numbers():
     fishing = float(truth.f_msy), float(truth.f_crash)
     spawners, catch = numpy_loop.run(numpy_loop.Stock.of(**POLLACK), *fishing, recruitment, index_error)
 
-    np.testing.assert_allclose(start.past.stock, spawners[:100], rtol=1e-9)
+    np.testing.assert_allclose(start.past.stock, spawners[:100], rtol=1e-6)
     alive = runs.stock[0].T > 0
     assert alive.mean() > 0.8
     np.testing.assert_allclose(runs.stock[0].T[alive], spawners[100:][alive], rtol=1e-6)

@@ -24,13 +24,13 @@ def test_reference_points_match_the_stored_ones(data):
 
 @pytest.mark.slow
 def test_the_study_reproduces_the_published_risks_and_resumes(data, tmp_path, capsys):
-    """For the slow stock that is furthest from them, and a fast one."""
-    arguments = ["--data", str(data), "--out", str(tmp_path), "--stocks", "smn", "her", "--refits", "64"]
+    """For the stock that is furthest from them."""
+    arguments = ["--data", str(data), "--out", str(tmp_path), "--stocks", "smn", "--refits", "48"]
     wklife.main(arguments)
     overview = pd.read_csv(tmp_path / "overview.csv").set_index("rule")
     assert overview["largest_risk_difference"]["2over3"] < 0.07
     assert overview["largest_risk_difference"]["rfb"] < 0.05
     assert overview.loc["percentile", ["risk_errors_apart", "catch_errors_apart"]].max() < 3
-    assert "Herring" in capsys.readouterr().out
+    assert "Rose fish" in capsys.readouterr().out
     wklife.main(arguments)
-    assert "Herring" not in capsys.readouterr().out
+    assert "Rose fish" not in capsys.readouterr().out

@@ -61,7 +61,7 @@ class FittedProduction(OperatingModel):
         growth_noise = chance.autocorrelated(growth_keys, years, self.autocorrelation)
         future = YearNoise(
             growth=lognormal_factors(growth_noise, own.sigma_g[None], self.mean_one),
-            index=lognormal_factors(chance.normals(index_keys, years), own.index_sd[None], self.mean_one),
+            index_error=lognormal_factors(chance.normals(index_keys, years), own.index_sd[None], self.mean_one),
         )
         biomass = own.past_biomass.T
         catch, index = (jnp.broadcast_to(data[:, None], biomass.shape) for data in (self.catch, self.index))
@@ -81,7 +81,7 @@ class FittedProduction(OperatingModel):
         )
         # As in the fit, the index follows a biomass between the year's start and its end, on the log scale.
         change = jnp.where(left > 0, left, 1) / jnp.where(left > 0, opening, 1)
-        index = state.catchability * opening * change**self.timing * draws.index
+        index = state.catchability * opening * change**self.timing * draws.index_error
         return state._replace(biomass=left * draws.growth), StockYear(
             opening, harvest_rate(caught, opening), caught, index
         )

@@ -28,7 +28,7 @@ class YearNoise(NamedTuple):
     """A year's chance, as factors."""
 
     growth: Float[Array, "*year replicate"]
-    index: Float[Array, "*year replicate"]
+    index_error: Float[Array, "*year replicate"]
 
 
 def fish_and_grow(
@@ -174,7 +174,9 @@ class SurplusProduction(OperatingModel):
         growth_noise = chance.autocorrelated(growth_keys, past_years + years, self._autocorrelation)
         draws = YearNoise(
             growth=lognormal_factors(growth_noise, self._sigma_g, mean_one=True),
-            index=lognormal_factors(chance.normals(index_keys, past_years + years), self._index_sd, mean_one=True),
+            index_error=lognormal_factors(
+                chance.normals(index_keys, past_years + years), self._index_sd, mean_one=True
+            ),
         )
 
         def fish(biomass: ByReplicate, year: tuple[ByReplicate, YearNoise]) -> tuple[ByReplicate, StockYear]:
@@ -192,4 +194,4 @@ class SurplusProduction(OperatingModel):
         self, state: ByReplicate, catch: ByReplicate, productivity: Float[Array, ""], draws: YearNoise
     ) -> tuple[ByReplicate, StockYear]:
         caught, left = fish_and_grow(self._growth, self._order, state, catch, productivity)
-        return left * draws.growth, StockYear(state, harvest_rate(caught, state), caught, state * draws.index)
+        return left * draws.growth, StockYear(state, harvest_rate(caught, state), caught, state * draws.index_error)
