@@ -20,7 +20,7 @@ from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.compiling import is_staging
 
 # The replicates in a block on a CPU. Fewer are not worth a thread, and more no longer stay in the processor's cache.
-_BLOCK_SIZES = (64, 256)
+_BLOCK_SIZES = (64, 250)
 
 
 class Runs(NamedTuple):
