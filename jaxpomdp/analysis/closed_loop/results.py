@@ -198,7 +198,7 @@ def as_result(runs: Runs, managers: Mapping[str, Manager], first_year: int) -> C
         return xp.stack([getattr(runs.outcomes[name], quantity).T for name in managers])
 
     reference = dict(runs.reference)
-    has_collapsed = (stacked("stock") < reference.pop("b_collapse")[None, :, None]).cumsum(-1) > 0
+    has_collapsed = xp.logical_or.accumulate(stacked("stock") < reference.pop("b_collapse")[None, :, None], axis=-1)
     true_quantities = ("stock", "fishing", "catch")
     return ClosedLoop(
         procedures=tuple(managers),

@@ -4,6 +4,7 @@ At each age, N is the number at the start of the year, M the natural mortality, 
 fishing mortality F gives the total mortality Z = M + F·s. The last age is a plus group, which keeps its survivors.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -87,14 +88,14 @@ def fishing_for(schedules: Schedules, numbers: AtAge, target: ByReplicate) -> By
     step doubles the correct digits, so only the last needs the working precision, and the search runs in float32. That
     step alone is differentiated, which gives the derivative of the root.
     """
-    rough: tuple[Schedules, AtAge, ByReplicate]
     rough = jax.tree.map(lambda values: jax.lax.stop_gradient(values).astype(jnp.float32), (schedules, numbers, target))
+    rough_step = functools.partial(_newton_step, *rough)
 
     def improve(search: _Search) -> _Search:
-        fishing = jnp.where(search.is_open, _newton_step(*rough, search.fishing), search.fishing)
+        fishing = jnp.where(search.is_open, rough_step(search.fishing), search.fishing)
         return _Search(fishing, fishing - search.fishing > _LAST_STEP * fishing)
 
-    first = _Search(_newton_step(*rough, jnp.zeros(1, jnp.float32)), jnp.ones(target.shape, bool))
+    first = _Search(rough_step(jnp.zeros(1, jnp.float32)), jnp.ones(target.shape, bool))
     near = jax.lax.while_loop(lambda search: search.is_open.any(), improve, first)
     return _newton_step(schedules, numbers, target, near.fishing.astype(target.dtype))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.ecology.procedures.limits import checked_limits, within
-from jaxpomdp.ecology.procedures.protocol import BuiltIn, Latest, Quota, Record, latest, records
+from jaxpomdp.ecology.procedures.protocol import BuiltIn, Quota, Record, last_known, latest, records
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.numerics import checks
 
@@ -18,15 +18,17 @@ _BUFFER_YEARS = 3
 _TRIGGER_OVER_LOWEST = 1.4
 
 
-def _trend(index: Latest) -> Quota:
-    """r, the mean of the last two indices over that of the three before; 1 if there are too few."""
-    earlier = index.mean(3, 5, otherwise=0.0)
-    return jnp.where(earlier > 0, index.mean(1, 2, otherwise=0.0) / jnp.where(earlier > 0, earlier, 1), 1)
+def _trend(index: Record) -> Quota:
+    """r, the mean of the last two indices over that of the three before; 1 if there are fewer than five."""
+    last_five = last_known(index, 5)
+    values = jnp.where(jnp.isnan(last_five[:1]), 1, last_five)
+    earlier, later = values[:3].mean(0), values[3:].mean(0)
+    return jnp.where(earlier > 0, later / jnp.where(earlier > 0, earlier, 1), 1)
 
 
-def _assessed_catch(catch: Record, index: Latest, last_quota: Quota) -> Quota:
+def _assessed_catch(catch: Record, index: Record, last_quota: Quota) -> Quota:
     """The catch in the year of the last index, which is the last that an assessor would have; else the last quota."""
-    return index.in_same_years(catch).mean(1, 1, otherwise=last_quota)
+    return latest(catch, otherwise=last_quota, known_in=index)
 
 
 class ConstantCatch(BuiltIn):
@@ -89,8 +91,7 @@ class TwoOverThree(BuiltIn):
             memory = _TrendMemory(latest(catch), jnp.full(len(catch), jnp.inf, catch.dtype))
         may_be_poor = True if poor_status is None else latest(poor_status, otherwise=1.0) > 0
         is_cut = may_be_poor & (memory.years_since_buffer >= _BUFFER_YEARS)
-        recent = Latest.of(index)
-        wanted = _assessed_catch(catch, recent, memory.quota) * _trend(recent) * jnp.where(is_cut, 1 - self.buffer, 1)
+        wanted = _assessed_catch(catch, index, memory.quota) * _trend(index) * jnp.where(is_cut, 1 - self.buffer, 1)
         quota = within(wanted, memory.quota, _TREND_CAP, _TREND_CAP)
         return quota, _TrendMemory(quota, jnp.where(is_cut, 0, memory.years_since_buffer) + self.interval)
 
@@ -158,14 +159,13 @@ class RbRule(BuiltIn):
             raise InputError("the rfb rule needs length_ratio, the mean length of the catch over its reference")
         if memory is None:
             memory = _SafeguardMemory(latest(catch), _lowest(index, 0), jnp.int32(0))
-        recent = Latest.of(index)
-        lowest_index = jnp.minimum(memory.lowest_index, _lowest(recent.values.T, memory.years_managed))
+        lowest_index = jnp.minimum(memory.lowest_index, _lowest(index, memory.years_managed))
         trigger = _TRIGGER_OVER_LOWEST * jnp.where(lowest_index < jnp.inf, lowest_index, 0)
-        last_index = recent.mean(1, 1, otherwise=trigger)
+        last_index = latest(index, otherwise=trigger)
         is_low = last_index < trigger
         safeguard = jnp.where(is_low, last_index / jnp.where(is_low, trigger, 1), 1)
         pressure = 1.0 if length_ratio is None else latest(length_ratio, otherwise=1.0)
-        base = memory.quota if self.base == "quota" else _assessed_catch(catch, recent, memory.quota)
-        wanted = base * _trend(recent) * pressure * safeguard * self.multiplier
+        base = memory.quota if self.base == "quota" else _assessed_catch(catch, index, memory.quota)
+        wanted = base * _trend(index) * pressure * safeguard * self.multiplier
         quota = jnp.where(is_low, wanted, within(wanted, memory.quota, self.max_decrease, self.max_increase))
         return quota, _SafeguardMemory(quota, lowest_index, memory.years_managed + self.interval)

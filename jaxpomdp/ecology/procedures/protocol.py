@@ -8,17 +8,15 @@ A procedure is any callable `quota, memory = procedure(catch, index, memory)`. I
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.arrays import dot
 
 Procedure = Callable[..., tuple[Any, Any]]
 Record = Float[Array, "replicate year"]
@@ -69,38 +67,25 @@ def records(catch: ArrayLike, index: ArrayLike) -> tuple[Any, Any]:
     return catches, indices
 
 
-def _recent(record: Record) -> Float[Array, "year replicate"]:
-    return jnp.asarray(record[:, -_RECENT_YEARS:]).T
+def last_known(record: Record, count: int, known_in: Record | None = None) -> Float[Array, "count replicate"]:
+    """The last few values that are not NaN, oldest first, with NaN ahead of them if the recent years have too few.
+
+    With `known_in`, they are the values of the years in which that record is known.
+    """
+    values = jnp.asarray(record[:, -_RECENT_YEARS:]).T
+    guide = values if known_in is None else jnp.asarray(known_in[:, -_RECENT_YEARS:]).T
+
+    def take_in(queue: Array, year: tuple[Array, Array]) -> tuple[Array, None]:
+        value, known = year
+        return jnp.where(jnp.isnan(known)[None], queue, jnp.concatenate([queue[1:], value[None]])), None
+
+    return jax.lax.scan(take_in, jnp.full((count, len(record)), jnp.nan, values.dtype), (values, guide))[0]
 
 
-class Latest(NamedTuple):
-    """The last few years of a record, in which the known values are counted back from the newest."""
-
-    values: Float[Array, "year replicate"]
-    rank: Float[Array, "year replicate"]  # 1 for the newest known value, 2 for the one before, and 0 where none is.
-
-    @classmethod
-    def of(cls, record: Record) -> "Latest":
-        """NaN is unknown."""
-        values = _recent(record)
-        known = (~jnp.isnan(values)).astype(jnp.float32)
-        from_here_on = jnp.asarray(np.tri(len(values), dtype=np.float32).T)
-        return cls(values, known * dot(from_here_on, known))
-
-    def mean(self, newest: int, oldest: int, otherwise: ArrayLike) -> Quota:
-        """The mean of the values with these ranks, or `otherwise` if there are none."""
-        chosen = (self.rank >= newest) & (self.rank <= oldest) & ~jnp.isnan(self.values)
-        count = chosen.sum(0, dtype=jnp.float32)
-        return jnp.where(count > 0, jnp.where(chosen, self.values, 0).sum(0) / jnp.maximum(count, 1), otherwise)
-
-    def in_same_years(self, record: Record) -> "Latest":
-        """Another record, ranked by the years in which this one is known."""
-        return Latest(_recent(record), self.rank)
-
-
-def latest(record: Record, otherwise: ArrayLike = 0.0) -> Quota:
-    """The newest known value, or `otherwise` if there is no recent one."""
-    return Latest.of(record).mean(1, 1, otherwise)
+def latest(record: Record, otherwise: ArrayLike = 0.0, known_in: Record | None = None) -> Quota:
+    """The newest of `last_known`, or `otherwise` if there is none."""
+    (newest,) = last_known(record, 1, known_in)
+    return jnp.where(jnp.isnan(newest), otherwise, newest)
 
 
 class MalformedDecisionError(InputError):
