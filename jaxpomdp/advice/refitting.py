@@ -19,6 +19,7 @@ from jaxpomdp.numerics.compiling import for_each, jit
 
 # Each is a median and the standard deviation of the logarithm. K is in units of the largest catch.
 _PRIORS = {"r": (0.5, 1.0), "K": (8.0, 1.0), "sigma_g": (0.1, 0.7), "sigma_m": (0.2, 0.5), "depletion": (0.3, 0.84)}
+_BAND = 0.2  # The 5th percentile is then the mean from the 4th to the 6th, and the median from the 45th to the 55th.
 
 
 def _checked_priors(given: Mapping[str, tuple[float, float]]) -> Priors:
@@ -41,9 +42,12 @@ def _checked_priors(given: Mapping[str, tuple[float, float]]) -> Priors:
 
 
 def _weighted_percentile(values: Float[Array, " draw"], weight: Float[Array, " draw"], percentile: Array) -> Array:
-    """Interpolated between the draws, so that it has a derivative."""
+    """The mean over a narrow band of percentiles around it, which unlike any one draw has a useful derivative."""
     values, weight = jax.lax.sort((values, weight), num_keys=1)
-    return jnp.interp(percentile / 100, weight.cumsum() - weight / 2, values)
+    share = percentile / 100
+    half_width = _BAND * share * (1 - share)
+    in_band = jnp.diff(jnp.clip(weight.cumsum(), share - half_width, share + half_width), prepend=share - half_width)
+    return (in_band * values).sum() / (2 * half_width)
 
 
 class _Memory(NamedTuple):

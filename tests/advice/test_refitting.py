@@ -69,10 +69,14 @@ def test_in_the_loop_it_is_the_same_as_by_hand_and_has_a_gradient():
     quota = jp.closed_loop(truth, {"compiled": rule, "host": on_host}, years=6, replicates=3, interval=2).quota
     np.testing.assert_allclose(quota[0], quota[1], rtol=1e-6)
 
-    def catch(trigger):
-        return jp.closed_loop(truth, {"it": jp.AssessedHockeyStick(35, trigger)}, years=4, replicates=16).catch.mean()
+    def last_catch(trigger):
+        runs = jp.closed_loop(truth, {"it": jp.AssessedHockeyStick(35, trigger)}, years=4, replicates=16)
+        return runs.catch[0, :, -1]
 
-    assert jax.grad(catch)(1.5) == pytest.approx((catch(1.55) - catch(1.45)) / 0.1, rel=0.1)
+    # The gradient holds each fit's proposal fixed. Differences also see it move, so in a few replicates they measure
+    # the sampler's error instead.
+    differences = (last_catch(1.501) - last_catch(1.499)) / 0.002
+    assert np.isclose(jax.jacrev(last_catch)(1.5), differences, rtol=0.02).mean() >= 0.75
 
 
 @pytest.mark.slow
