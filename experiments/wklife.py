@@ -105,12 +105,13 @@ def overview(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _plot_agreement(results: pd.DataFrame, path: Path) -> None:
+    compared = results.dropna(subset="their_prob1")
     figure, axes = common.panels(1, 2, "Simulated stocks: our figures against the published or reference ones", False)
     for panel, (name, label) in zip(
         axes[0], {"prob1": "Risk", "catch_over_msy": "Catch over MSY"}.items(), strict=True
     ):
         panel.axline((0, 0), slope=1, color="#999999", linewidth=1)
-        for colour, (rule, rows) in zip(common.COLOURS, results.groupby("rule", sort=False), strict=False):
+        for colour, (rule, rows) in zip(common.COLOURS, compared.groupby("rule", sort=False), strict=False):
             panel.errorbar(
                 rows[f"their_{name}"],
                 rows[name],

@@ -150,7 +150,7 @@ def percentile_rule(*, sample_depletion: bool = False, absolute: bool = False, i
 
     Args:
         sample_depletion: As for `AssessedHockeyStick`. The rule's reference figures are for False. On the simulated
-            stocks of the manual, True gives more catch for a little more risk.
+            stocks of the manual, True gives a quarter more catch at the same mean risk.
         absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
         interval: The years that a quota holds.
 

@@ -42,7 +42,7 @@ def findings(summary: pd.DataFrame) -> list[str]:
     robust = [f"{name} ({catch[name]:.0%})" for name in sorted(holding(fishing), key=lambda name: -catch[name])]
     shown = "In brackets is the median catch over MSY, as fitted. " if robust else ""
     sentences = [
-        f"Procedures that fish and hold the risk to 5% in every case: {listed(robust)}.",
+        f"Procedures that hold the risk to 5% in every case: {listed(robust)}.",
         f"{shown}Those that hold it with the stock as fitted: {listed(holding(as_fitted))}.",
         "Those that hold it in each single year of every case, which is ICES's stricter test (Prob3): "
         f"{listed(holding(fishing, 'prob3'))}.",
