@@ -89,7 +89,7 @@ def fishing_for(schedules: Schedules, numbers: AtAge, target: ByReplicate) -> By
     step alone is differentiated, which gives the derivative of the root.
     """
     rough = jax.tree.map(lambda values: jax.lax.stop_gradient(values).astype(jnp.float32), (schedules, numbers, target))
-    rough_step = functools.partial(_newton_step, *rough)
+    rough_step = functools.partial(_newton_step, rough[0], rough[1], rough[2])
 
     def improve(search: _Search) -> _Search:
         fishing = jnp.where(search.is_open, rough_step(search.fishing), search.fishing)
