@@ -5,18 +5,19 @@ from typing import Any
 import griffe
 
 _CURVE = "jaxpomdp.ecology.growth.Curve"
+_RECORDS = ("jaxpomdp.ecology.operating.protocol.StockYear", "jaxpomdp.ecology.operating.protocol.StockStart")
 
 
 class Constructors(griffe.Extension):
-    """Equinox makes a growth curve's constructor from its fields, which griffe cannot see in the source."""
+    """Equinox makes some constructors from their classes' fields, which griffe cannot see in the source."""
 
     def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
-        if _CURVE in (base.path for base in cls.mro()):
+        if cls.path in _RECORDS or _CURVE in (base.path for base in cls.mro()):
             fields = [
                 griffe.Parameter(name, annotation=field.annotation, kind=griffe.ParameterKind.positional_or_keyword)
                 for owner in [*reversed(cls.mro()), cls]
                 for name, field in owner.members.items()
-                if isinstance(field, griffe.Attribute)
+                if isinstance(field, griffe.Attribute) and "property" not in field.labels
             ]
             parameters = griffe.Parameters(griffe.Parameter("self"), *fields)
             cls.set_member("__init__", griffe.Function("__init__", parameters=parameters))
