@@ -42,6 +42,7 @@ def test_the_quick_fit_gives_nearly_the_quota_of_the_exact_one(seed, absolute):
     np.testing.assert_allclose(ours, exact, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_units_and_odd_data():
     catch, index = simulated()
     rule = jp.AssessedHockeyStick()

@@ -243,6 +243,7 @@ def swept(multiplier, drift=0.0):
     return jp.closed_loop(Walk(), procedures, index_drift=drift, **SIZE)
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_each_members_summary():
     table = jp.sweep(swept, {"multiplier": [0.5, 2], "drift": [0, 0.05]}).to_frame()
     assert table["multiplier"].tolist() == [0.5] * 4 + [2] * 4

@@ -77,6 +77,7 @@ def test_a_procedure_first_sees_the_real_data(indexed):
         np.testing.assert_allclose(shown, np.tile(INDEXED[column], (2, 1)))
 
 
+@pytest.mark.slow
 def test_a_surveyed_stock_is_taken_through_its_last_catch(surveyed):
     truth = surveyed.operating_model(autocorrelation=0.7)
     runs = jp.closed_loop(truth, {"steady": jp.ConstantCatch(60)}, years=30, replicates=300)
@@ -92,6 +93,7 @@ def test_a_surveyed_stock_is_taken_through_its_last_catch(surveyed):
     assert_standard_normal(standardised(truth.draws.biomass / grown, draws["sigma_g"]))
 
 
+@pytest.mark.slow
 def test_a_blank_last_catch_is_the_first_to_be_set():
     table = SURVEYED.copy()
     table.loc[[38, 39], "catch"] = np.nan
@@ -116,6 +118,7 @@ def test_draws_without_surplus_and_unconverged_fits_are_told(indexed):
         changed(indexed, diagnostics=posterior.diagnostics._replace(converged=False)).operating_model()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_followed_is_refused(surveyed):
     settings = surveyed._single_posterior().settings
     for change, message in (({"growth": "gp"}, "Gaussian process"), ({"noise": "normal"}, "must be lognormal")):
