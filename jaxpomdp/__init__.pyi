@@ -12,11 +12,14 @@ from .advice.refitting import percentile_rule as percentile_rule
 from .advice.result import Advice as Advice
 from .analysis.closed_loop.api import closed_loop as closed_loop
 from .analysis.closed_loop.results import ClosedLoop as ClosedLoop
+from .analysis.information import ModelValues as ModelValues
+from .analysis.information import model_values as model_values
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sweeps import Sweep as Sweep
 from .analysis.sweeps import sweep as sweep
 from .analysis.tuning import TunedRule as TunedRule
 from .analysis.tuning import tune_rule as tune_rule
+from .builders.hidden import hidden_model as hidden_model
 from .builders.interpolated import grid_mdp as grid_mdp
 from .builders.lagging import lagged as lagged
 from .builders.mixing import mix as mix
@@ -59,6 +62,7 @@ from .formats.saved.storage import save as save
 from .formats.stocks.reader import read_stocks as read_stocks
 from .inference.fit import Fit as Fit
 from .inference.gaussian_process import GaussianProcess as GaussianProcess
+from .inference.planning import FittedProblem as FittedProblem
 from .problems.models import MDP as MDP
 from .problems.models import POMDP as POMDP
 from .reporting.closed_loop_plots import plot_trade_off as plot_trade_off
@@ -76,6 +80,10 @@ from .simulation.rollouts import Simulation as Simulation
 from .simulation.rollouts import simulate as simulate
 from .solvers.api import solve as solve
 from .solvers.api import solve_average as solve_average
+from .solvers.constrained.api import solve_constrained as solve_constrained
+from .solvers.constrained.solutions import ConstrainedMDPSolution as ConstrainedMDPSolution
+from .solvers.constrained.solutions import ConstrainedPOMDPSolution as ConstrainedPOMDPSolution
+from .solvers.constrained.solutions import Frontier as Frontier
 from .solvers.solutions import AverageSolution as AverageSolution
 from .solvers.solutions import MDPSolution as MDPSolution
 from .solvers.solutions import POMDPSolution as POMDPSolution

@@ -17,8 +17,8 @@ from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
 from jaxpomdp.problems.models import MDP
-from jaxpomdp.problems.operators import PostDecision
 from jaxpomdp.problems.sparse import Exogenous, Sparse, common_form
+from jaxpomdp.problems.two_stage import PostDecision
 
 
 class _ModelRows(NamedTuple):

@@ -21,7 +21,6 @@ from jaxpomdp.numerics.compiling import for_each, jit
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.problems.policies import TabularPolicy
-from jaxpomdp.simulation.filter import check_index
 from jaxpomdp.simulation.records import check_records, filter_series
 from jaxpomdp.simulation.rollouts import SEEDS, Start, start_distribution, variable_columns
 from jaxpomdp.solvers.api import working_elements
@@ -239,7 +238,7 @@ def adapt(
     checks.check_memory(what, replicates * years, copies=8 + 2 * len(names), remedy="use fewer")
     table, known_grids = (None, truth.grids) if policy is None else _as_table(policy, truth, len(names))
     distribution = start_distribution(known_grids, start)
-    seed = check_index("seed", seed, SEEDS)
+    seed = checks.index("seed", seed, SEEDS)
 
     first_weights = model_weights(weights, names)
     history = _simulate_runs(problems, truth, table, first_weights, distribution, seed, years, replicates)

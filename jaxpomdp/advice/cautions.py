@@ -11,7 +11,7 @@ import numpy as np
 from jaxpomdp.advice.assessment import PROJECTION_YEARS, Assessment, FittedStock
 from jaxpomdp.inference.convergence import MAX_R_HAT, MIN_ESS
 from jaxpomdp.inference.stock_fit import StockFit
-from jaxpomdp.problems.operators import PostDecision
+from jaxpomdp.problems.two_stage import PostDecision
 
 FEW_TRANSITIONS = 15
 _HEAVY_HARVEST_RATE = 0.7

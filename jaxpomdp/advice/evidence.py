@@ -13,9 +13,10 @@ from scipy.special import ndtri
 from jaxpomdp.advice.assessment import Assessment, FittedStock, actions_at, solve_repeatably, survey_likelihoods
 from jaxpomdp.analysis.sensitivity import derivatives_table
 from jaxpomdp.analysis.tuning import tune_rule
-from jaxpomdp.ecology.harvest import Dynamics, harvest_pomdp, survey_operator
+from jaxpomdp.ecology.harvest import harvest_pomdp, survey_operator
 from jaxpomdp.ecology.noise import LogNormal, Noise, with_scale
 from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, rules_at
+from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.simulation.filter import condition

@@ -5,9 +5,10 @@ from jaxtyping import Array
 
 from jaxpomdp.advice.assessment import actions_at
 from jaxpomdp.advice.grid import Grid, choose_grid
-from jaxpomdp.ecology.harvest import Dynamics, harvest_pomdp
+from jaxpomdp.ecology.harvest import harvest_pomdp
 from jaxpomdp.ecology.noise import LogNormal, Noise
 from jaxpomdp.ecology.reference_points import ESCAPEMENTS, ReferencePoints
+from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.inference.posterior import MIXTURE_DRAWS
 from jaxpomdp.inference.priors import DEFAULT_PRIORS, LogNormalPrior
 from jaxpomdp.inference.series import Series

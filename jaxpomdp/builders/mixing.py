@@ -16,8 +16,9 @@ from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
 from jaxpomdp.problems.mixture import Mixture
 from jaxpomdp.problems.models import MDP, POMDP, Problem
-from jaxpomdp.problems.operators import Dense, PostDecision, Transition
+from jaxpomdp.problems.operators import Dense, Transition
 from jaxpomdp.problems.sparse import Sparse, common_form
+from jaxpomdp.problems.two_stage import PostDecision
 
 Models = Sequence[Any] | Mapping[str, Any]  # Problems, in a list or by name.
 Tree = TypeVar("Tree")
@@ -25,7 +26,7 @@ Tree = TypeVar("Tree")
 _GRID_RTOL = 1e-6  # Grids this close count as the same, as when one was computed in float32.
 
 
-def _same_grid(grid: Float[Array, "point ..."], other: Float[Array, "point ..."]) -> bool:
+def same_grid(grid: Float[Array, "point ..."], other: Float[Array, "point ..."]) -> bool:
     """Whether two grids agree. Traced ones can be compared only in shape."""
     if grid.shape != other.shape:
         return False
@@ -38,7 +39,7 @@ def check_alike(name: str, problem: Any, first: Problem) -> None:
         raise InputError(f"{name} is of type {type(problem).__name__}; it must be a jp.{type(first).__name__}")
 
     def check_grid(kind: str, grid: Array, first_grid: Array) -> None:
-        if not _same_grid(grid, first_grid):
+        if not same_grid(grid, first_grid):
             raise InputError(f"{name} has other {kind} than the first model; build them all on one grid")
 
     check_grid("states", problem.grids.states, first.grids.states)

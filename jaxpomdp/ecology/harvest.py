@@ -1,20 +1,22 @@
 """Harvest problems: each year a survey, a harvest, and growth.
 
-The state is the stock x, the action is the quota h, and the observation is the survey. All three lie on
-one even grid from zero. The catch is min(x, h), and the escapement s = max(x − h, 0) grows to f(s) with noise.
+The state is the stock x, the action is the quota h, and the observation is the survey. The catch is min(x, h), and the
+escapement s = max(x − h, 0) grows to f(s) with noise.
+
+By default all three lie on one even grid from zero, so an escapement is a grid point. With quotas of their own, it is
+shared between the two points around it.
 """
 
-import abc
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpomdp.ecology.binning import BINNING_RULES, bin_outcomes
-from jaxpomdp.ecology.noise import Noise, with_scale
+from jaxpomdp.ecology.noise import Noise
+from jaxpomdp.ecology.quotas import QuotaRules, change_limits, ladder
+from jaxpomdp.ecology.transitions import MATRIX_COPIES, Growth, check_noise, interpolated_transition, transition_on_grid
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
@@ -22,22 +24,12 @@ from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.grids import Grids, Variable
 from jaxpomdp.problems.models import MDP, POMDP
 from jaxpomdp.problems.observations import Observation
-from jaxpomdp.problems.operators import Dense, PostDecision, Transition
+from jaxpomdp.problems.operators import Transition
 
 ORDERS = ("harvest-first", "growth-first")
-_MATRIX_COPIES = 8  # How many matrices of stocks by stocks the memory checks allow for.
-_MAX_STOCKS = 50_000  # That many copies then take 160 GB in float64.
+_MAX_STOCKS = 50_000  # The matrices that memory checks allow for then take 160 GB in float64.
 
 
-class Dynamics(abc.ABC):
-    """Growth that brings its own process noise, as an even mixture of draws. A fit is one."""
-
-    @abc.abstractmethod
-    def outcomes(self, escapement: Float[Array, " state"]) -> tuple[Float[Array, "draw state"], Noise]:
-        """Each draw's next stock before noise, and noise whose scale broadcasts against that."""
-
-
-Growth = Callable[[Array], ArrayLike] | Dynamics
 Reward = Callable[[Array, Array], ArrayLike]
 
 
@@ -47,7 +39,7 @@ def _check_stocks(stocks: ArrayLike) -> Float[Array, " state"]:
     if grid.ndim != 1 or grid.size < 2:
         raise InputError(f"stocks has shape {grid.shape}; {remedy}")
     if grid.size > _MAX_STOCKS:
-        gigabytes = _MATRIX_COPIES * np.dtype(np.float64).itemsize * grid.size**2 / 1e9
+        gigabytes = MATRIX_COPIES * np.dtype(np.float64).itemsize * grid.size**2 / 1e9
         raise InputError(
             f"stocks has {grid.size:,} points, which need {gigabytes:,.0f} GB of memory; "
             f"the limit is {_MAX_STOCKS:,}, so use a coarser grid"
@@ -64,80 +56,25 @@ def _check_stocks(stocks: ArrayLike) -> Float[Array, " state"]:
     return jnp.asarray(grid)
 
 
-def _check_noise(name: str, noise: object) -> Noise:
-    if not isinstance(noise, Noise):
-        raise InputError(f"{name} is {noise!r}; it must be a noise such as jp.LogNormal(0.1), or jp.Normal(0) for none")
-    if noise.scale.shape != ():
-        raise InputError(f"{name} has scales of shape {noise.scale.shape}; it takes one (jp.sweep takes several)")
-    return noise
-
-
-def next_stocks(growth: Growth, stocks: Float[Array, " state"]) -> Float[Array, " state"]:
-    """The next stock from each escapement, before noise; for a fit, the average over its draws.
-
-    The first escapement is taken to be zero.
-    """
-    if isinstance(growth, Dynamics):
-        by_draw, _ = growth.outcomes(stocks)
-        return by_draw.mean(0)
-    if not callable(growth):
-        raise InputError(f"growth is {growth!r}; it must be a curve such as jp.Logistic(r, K), a function or a fit")
-    next_stock = checks.numbers("growth(stocks)", growth(stocks))
-    checks.check_shape("growth(stocks)", next_stock.shape, stocks.shape, "stock")
-    # Zero is absorbing whatever the function says, and many curves are 0/0 there.
-    if is_traced(next_stock):
-        next_stock = next_stock.at[0].set(0)
-    else:
-        next_stock = np.concatenate([np.zeros(1, next_stock.dtype), next_stock[1:]])
-    remedy = "the growth function must give a finite stock at every grid point"
-    return checks.finite("growth(stocks)", next_stock, remedy)
-
-
-def _growth_by_draw(
-    growth: Growth, process: Noise | None, stocks: Float[Array, " state"]
-) -> tuple[Float[Array, "draw state"], Noise]:
-    """Each draw's next stock from each escapement, and the noise around it. A plain curve is a single draw."""
-    if isinstance(growth, Dynamics):
-        if process is not None:
-            raise InputError("a fit brings its own process noise; leave out process=")
-        return growth.outcomes(stocks)
-    return next_stocks(growth, stocks)[None], _check_noise("process", process)
-
-
-class _Draw(NamedTuple):
-    """One draw of growth, at each escapement."""
-
-    next_stock: Float[Array, " state"]
-    noise_scale: Float[Array, " state"]
-
-
-@jit("binning")
-def _growth_matrices(
-    stocks: Float[Array, " state"],
-    next_stock: Float[Array, "draw state"],
-    noise: Noise,
-    taken_after_growth: Float[Array, " action"],
-    binning: str,
-) -> Float[Array, "action state next_state"]:
-    """For each amount h that is taken after growth, the distribution of f(s) − h, averaged over the draws of f."""
-    draws = _Draw(next_stock, jnp.broadcast_to(noise.scale, next_stock.shape))
-
-    def average_over_draws(taken: Float[Array, ""]) -> Float[Array, "state next_state"]:
-        @jax.checkpoint  # A gradient recomputes each draw's matrices, in place of storing them all.
-        def add_draw(total: Float[Array, "state next_state"], draw: _Draw) -> tuple[Array, None]:
-            centres = jnp.where(stocks > 0, draw.next_stock - taken, 0)
-            return total + bin_outcomes(stocks, centres, with_scale(noise, draw.noise_scale), binning), None
-
-        total, _ = jax.lax.scan(add_draw, jnp.zeros((stocks.size, stocks.size), stocks.dtype), draws)
-        return total / total.sum(-1, keepdims=True)
-
-    return jax.lax.map(average_over_draws, taken_after_growth)
+def check_increasing(name: str, points: ArrayLike) -> Float[Array, " point"]:
+    """A grid whose steps may differ."""
+    grid = checks.finite(name, points)
+    remedy = "it must rise from zero, as in [0, 0.1, 0.3, 1]"
+    if grid.ndim != 1 or not 2 <= grid.size <= _MAX_STOCKS:
+        raise InputError(f"{name} has shape {grid.shape}; {remedy}, with at most {_MAX_STOCKS:,} points")
+    if not is_traced(grid):
+        values = np.asarray(grid)
+        misplaced = np.append(values[0] != 0, np.diff(values) <= 0)
+        if misplaced.any():
+            raise InputError(f"{name}[{misplaced.argmax()}] is {values[misplaced.argmax()]:g}; {remedy}")
+    return grid
 
 
 @jit("binning", work="brief")
-def survey_operator(grids: Grids, noise: Noise, binning: str) -> Observation:
+def survey_operator(grids: Grids, noise: Noise, binning: str, catchability: ArrayLike = 1.0) -> Observation:
     """The distribution of the survey for each stock, which is the same after every action."""
-    return Observation(bin_outcomes(grids.observations, grids.states, noise, binning)[None], grids.actions.size)
+    table = bin_outcomes(grids.observations, catchability * grids.states, noise, binning)
+    return Observation(table[None], grids.actions.size)
 
 
 @jit(work="brief")
@@ -204,17 +141,7 @@ def harvest_mdp(
     check_count("quota_stride", quota_stride)
     grid = _check_stocks(stocks)
     quotas = grid[::quota_stride]
-    matrices = _MATRIX_COPIES + (0 if order == "harvest-first" else 2 * quotas.size)
-    checks.check_memory(f"a {order} problem of {grid.size:,} stocks and {quotas.size:,} quotas", grid.size**2, matrices)
-
-    next_stock, noise = _growth_by_draw(growth, process, grid)
-    transition: Transition
-    if order == "harvest-first":
-        # A quota acts only through the escapement, so one matrix serves all: that with nothing taken after growth.
-        from_escapement = _growth_matrices(grid, next_stock, noise, grid[:1], binning)[0]
-        transition = PostDecision(from_escapement, quotas.size, quota_stride)
-    else:
-        transition = Dense(_growth_matrices(grid, next_stock, noise, quotas, binning))
+    transition = transition_on_grid(growth, process, grid, quota_stride, binning, order)
     rewards = _tabulate_reward(reward, grid, quotas)
     return MDP(transition, rewards, discount, grids=Grids.product((Variable("stock", grid),), quotas, None))
 
@@ -232,13 +159,27 @@ def harvest_pomdp(
     survey_stride: int = 1,
     order: str = "harvest-first",
     start: ArrayLike | None = None,
+    survey_lag: int = 0,
+    max_decrease: ArrayLike | None = None,
+    max_increase: ArrayLike | None = None,
+    last_quota: ArrayLike | None = None,
+    reopening_quota: ArrayLike | None = None,
+    waive_below: ArrayLike | None = None,
+    last_survey: ArrayLike | None = None,
+    interval: int = 1,
+    quotas: ArrayLike | None = None,
+    surveys: ArrayLike | None = None,
+    catchability: ArrayLike = 1.0,
 ) -> POMDP:
     """The problem of harvesting a stock that is known only through a noisy survey.
+
+    With `max_decrease` or `max_increase`, the quotas are by default zero and a geometric ladder of 47, at most 10%
+    apart, through the last quota. They are in `problem.grids.actions`.
 
     Args:
         growth: A function f from escapement to the next stock, such as `Logistic(r, K)`; or a fit,
             whose transitions are averaged over its posterior.
-        stocks: The grid, evenly spaced from zero. Stock zero is absorbing.
+        stocks: The grid, evenly spaced from zero; with `quotas`, spaced in any way. Stock zero is absorbing.
         process: The noise in growth. Leave it out for a fit, which brings its own.
         survey: The noise in the survey. It must be given; `Normal(0)` makes the survey exact.
         discount: The weight of next year's reward.
@@ -249,6 +190,18 @@ def harvest_pomdp(
         order: For the stock x and the quota h, "harvest-first" is `x' = f(x − h)`. "growth-first" is
             `x' = f(x) − h`, and stores a whole transition matrix for each quota.
         start: The belief from which the first quota is set, as a probability for each stock; uniform by default.
+        survey_lag: 0 if each year's survey is in hand when its quota is set, or 1 if it comes only afterwards.
+        max_decrease: The largest cut, as a share of the last quota, such as 0.3. By default there is no limit.
+        max_increase: The largest rise, as a share of the last quota, such as 0.2. By default there is no limit.
+        last_quota: The quota before the first. Without it, the first is free.
+        reopening_quota: The most that may follow a quota of zero, under `max_increase`; by default a twentieth of the
+            largest quota.
+        waive_below: Cuts are not limited while the latest survey in hand is below this.
+        last_survey: The survey in hand in the first year, which decides whether that year's cut is limited.
+        interval: The years for which each quota holds. Surveys still come every year.
+        quotas: The quotas on offer, rising from zero, if they are not to be points of `stocks`.
+        surveys: The values at which surveys are recorded, rising from zero, if they are not to be points of `stocks`.
+        catchability: The expected survey for each unit of stock, if the survey is a relative index.
 
     Returns:
         A POMDP whose states are the stocks, whose actions are the quotas, and whose observations are the surveys.
@@ -267,20 +220,50 @@ def harvest_pomdp(
         0.20
     """
     check_count("survey_stride", survey_stride)
-    survey_noise = _check_noise("survey", survey)
-    mdp = harvest_mdp(
-        growth,
-        stocks,
-        process,
-        discount=discount,
-        reward=reward,
-        binning=binning,
-        quota_stride=quota_stride,
-        order=order,
+    check_count("survey_lag", survey_lag, 0)
+    check_choice("binning", binning, BINNING_RULES)
+    check_choice("order", order, ORDERS)
+    survey_noise = check_noise("survey", survey)
+    rules = QuotaRules.checked(
+        max_decrease=max_decrease,
+        max_increase=max_increase,
+        last_quota=last_quota,
+        reopening_quota=reopening_quota,
+        waive_below=waive_below,
+        last_survey=last_survey,
     )
-    grid = mdp.grids.states
-    if survey_stride >= grid.size:
+    if quotas is None:
+        grid = _check_stocks(stocks)
+        check_count("quota_stride", quota_stride)
+        offered = ladder(rules, grid[-1]) if rules.limit_change else grid[::quota_stride]
+    else:
+        grid = check_increasing("stocks", stocks)
+        offered = check_increasing("quotas", quotas)
+    if binning != "linear" and (quotas is not None or surveys is not None):
+        raise InputError(
+            f"binning is {binning!r}, which needs even grids; with quotas= or surveys= it must be 'linear'"
+        )
+
+    # A lag and limits need two stages, which growth-first order has only if the escapement is interpolated.
+    needs_two_stages = order == "growth-first" and (survey_lag > 0 or interval != 1)
+    transition: Transition
+    if quotas is not None or rules.limit_change or needs_two_stages:
+        transition = interpolated_transition(growth, process, grid, offered, binning, order)
+    else:
+        transition = transition_on_grid(growth, process, grid, quota_stride, binning, order)
+
+    if surveys is None and survey_stride >= grid.size:
         raise InputError(f"survey_stride is {survey_stride}; it must be below the number of stocks, {grid.size}")
-    grids = Grids(grid, mdp.grids.actions, grid[::survey_stride], mdp.grids.variables)
-    observation = survey_operator(grids, survey_noise, binning)
-    return POMDP(mdp.transition, observation, mdp.reward, mdp.discount, start, grids=grids)
+    per_stock = checks.between("catchability", catchability, 0, np.inf, ends=False)
+    recorded = per_stock * grid[::survey_stride] if surveys is None else check_increasing("surveys", surveys)
+    grids = Grids(grid, offered, jnp.asarray(recorded), (Variable("stock", grid),))
+    return POMDP(
+        transition,
+        survey_operator(grids, survey_noise, binning, per_stock),
+        _tabulate_reward(reward, grid, offered),
+        discount,
+        start,
+        grids=grids,
+        observation_lag=survey_lag,
+        change_limits=change_limits(rules, offered, grids.observations, interval),
+    )

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpomdp.ecology.harvest import Dynamics, Growth, next_stocks
+from jaxpomdp.ecology.transitions import Dynamics, Growth, next_stocks
 from jaxpomdp.numerics import checks
 
 # In units of a stock's largest biomass. Neighbours differ by 0.3%, and the range holds any plausible K.

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpomdp.ecology.harvest import Growth
 from jaxpomdp.ecology.reference_points import discounted_optimum
+from jaxpomdp.ecology.transitions import Growth
 from jaxpomdp.numerics import checks
 
 _TAC_SHARE = 0.8  # The TAC rule is the MSY rule with a precautionary buffer of 20%.

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxpomdp.ecology.harvest import Dynamics
 from jaxpomdp.ecology.noise import Noise
 from jaxpomdp.ecology.operating.fitted import FittedProduction
 from jaxpomdp.ecology.operating.surplus_production import LIMIT
+from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.inference import arviz_export
 from jaxpomdp.inference.conditioning import condition
+from jaxpomdp.inference.planning import FittedProblem, Resolution, fitted_problem
 from jaxpomdp.inference.review import PEELS, review
 from jaxpomdp.inference.stock_fit import StockFit, reconstruct
 from jaxpomdp.numerics.threads import in_threads
@@ -168,6 +169,45 @@ class Fit(Dynamics):
         for caution in cautions:
             warnings.warn(caution, stacklevel=2)
         return truth
+
+    def hidden_model(
+        self,
+        draws: int = 16,
+        *,
+        index: str | None = None,
+        stocks: int = 48,
+        surveys: int = 24,
+        discount: ArrayLike = 0.95,
+        survey_lag: int = 1,
+        **limits: Any,
+    ) -> FittedProblem:
+        """Make the harvest problem in which one draw of the fit is true, and the manager does not know which.
+
+        Each draw keeps its own curve, noise, catchability and present biomass, on its own grid of stocks. Quotas and
+        surveys are in the data's units. The draws are picked to represent the posterior together, so have equal
+        weights. Future surveys are of the stock at the start of the year. Otherwise this follows `operating_model`.
+
+        Args:
+            draws: The number of draws. Time and memory grow in proportion.
+            index: The series that the manager sees, as for `operating_model`.
+            stocks: The number of points on each draw's grid.
+            surveys: The number of values at which surveys are recorded.
+            discount: The weight of next year's catch.
+            survey_lag: As for `harvest_pomdp`. The first quota has no survey of its own year in either case.
+            **limits: Any of `max_decrease`, `max_increase`, `last_quota`, `reopening_quota`, `waive_below`,
+                `last_survey`, `interval` and `quotas`, as for `harvest_pomdp`. The last quota is by default the last
+                catch, and the last survey the series' last value.
+
+        Returns:
+            The problem, with its draws and each state's status.
+
+        Raises:
+            InputError: If an argument is not valid, or `operating_model` would raise.
+        """
+        truth, cautions = condition(self._single_posterior(), index)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        return fitted_problem(truth, Resolution(draws, stocks, surveys), discount, survey_lag, **limits)
 
     def to_arviz(self) -> Any:
         """Export the fit of one stock to ArviZ, which the extra `arviz` installs.

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpomdp.ecology.growth import CURVES
-from jaxpomdp.ecology.harvest import Dynamics
 from jaxpomdp.ecology.noise import LogNormal, Noise, Normal
+from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.inference.convergence import Diagnostics
 from jaxpomdp.inference.gaussian_process import GPLikelihood
 from jaxpomdp.inference.likelihood import CurveLikelihood, Parameters

@@ -83,6 +83,11 @@ def _nearest_on_host(grid: Float[np.ndarray, " point"], values: Float[np.ndarray
     return jax.device_put(order[np.searchsorted(midpoints, values)])
 
 
+def widening_grid(knee: Float[Array, ""] | float, top: Float[Array, ""] | float, size: int) -> Float[Array, " point"]:
+    """Points from zero to `top` that are evenly spaced in log(x + knee): even below the knee, and geometric above it."""
+    return knee * jnp.expm1(jnp.linspace(0, 1, size) * jnp.log1p(top / knee))
+
+
 def interpolation_weights(grid: Float[Array, " point"], values: Float[Array, "*batch"]) -> Float[Array, "*batch point"]:
     """Share each value between its two neighbours on an increasing grid, so as to keep its mean.
 

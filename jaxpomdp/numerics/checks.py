@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics.arrays import is_traced, working_dtype
@@ -101,6 +101,15 @@ def between(name: str, value: object, least: float, most: float, *, ends: bool =
         limits = [f"{word} {end:g}" for word, end in zip(words, (least, most), strict=True) if np.isfinite(end)]
         raise InputError(f"{name} is {number:g}; it must be a finite number {' and '.join(limits)}".strip())
     return number  # It stays on the host until a program takes it, which is quicker for one number.
+
+
+def index(name: str, value: Any, size: int) -> Int[Array, ""]:
+    """Refuse an index that JAX would silently clamp or round."""
+    array = jnp.asarray(value)
+    is_integer = array.shape == () and jnp.issubdtype(array.dtype, jnp.integer)
+    if not is_integer or (not is_traced(value) and not 0 <= int(value) < size):
+        raise InputError(f"{name} is {value!r}; it must be an index from 0 to {size - 1}")
+    return array.astype(jnp.int32)
 
 
 def discount_factor(value: object) -> Float[Array, ""]:

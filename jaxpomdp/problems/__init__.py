@@ -15,9 +15,16 @@ from t = 0, and 1/(1 − γ) is the *effective horizon*.
 T and O are *operators*. They read as arrays, but store only what their structure needs, and solvers use them through a
 few products:
 
-    operators.py      The interface to T; `Dense`, which stores it all; `PostDecision`, for harvests.
+    operators.py      The interface to T, and `Dense`, which stores it all.
+    two_stage.py      `PostDecision` and `Interpolated`, for harvests.
+    hidden.py         `BlockDiagonal`, for a model that is fixed and unknown.
     sparse.py         `Sparse`, for states that lead to few others.
     mixture.py        `Mixture`, a weighted average of models.
     lagged.py         `Lagged`, for a state that is seen late.
     observations.py   O.
+
+Two options of a POMDP leave the operators as they are, and narrow the manager's choice:
+
+- With an `observation_lag` of 1, z is an observation of the state s in which the action was taken, and comes after it.
+- `change_limits` (see limits.py) say which actions may follow the last one.
 """

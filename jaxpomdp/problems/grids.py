@@ -19,11 +19,12 @@ Labels = tuple[str, ...] | None
 
 
 class Names(NamedTuple):
-    """A name for each state, action and observation; None where they have none."""
+    """A name for each state, action and observation; None where they have none. `hidden_model` names its models."""
 
     states: Labels = None
     actions: Labels = None
     observations: Labels = None
+    models: Labels = None
 
 
 def index_grid(size: int) -> Float[Array, " point"]:
@@ -102,7 +103,7 @@ class Grids(eqx.Module):
             run through every combination of their points, with the last variable changing fastest.
         clamped: `clamped[s, a]` is the probability that the next state lay beyond the grid, and was moved to its edge.
             None if that is not recorded.
-        names: Names for the `states`, `actions` and `observations`: for each, a tuple of strings or None.
+        names: Names for the `states`, `actions`, `observations` and hidden `models`: each a tuple of strings, or None.
         costs: Whether the problem came from a file of costs. Its rewards are their negatives, and it is reported and
             written as costs again.
         start: The start distribution that an MDP's file gave, if any. A POMDP has its own `start`.
@@ -149,6 +150,11 @@ class Grids(eqx.Module):
     def sizes(self) -> tuple[int, ...]:
         """The number of points of each variable. An array over the states can be given this shape."""
         return tuple(len(axis.points) for axis in self.axes)
+
+    @property
+    def models(self) -> int:
+        """The number of hidden models, or 1 if there are none. Each has an equal run of the states."""
+        return len(self.names.models or [None])
 
     @property
     def action(self) -> Variable:

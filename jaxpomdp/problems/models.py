@@ -13,6 +13,7 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.problems.grids import Grids, index_grid
+from jaxpomdp.problems.limits import ChangeLimits
 from jaxpomdp.problems.observations import Observation
 from jaxpomdp.problems.operators import Dense, Transition
 from jaxpomdp.problems.sparse import Sparse
@@ -180,6 +181,8 @@ class POMDP(eqx.Module):
         discount: The weight of next year's reward, from 0 to 1.
         start: The belief from which the first action is taken; uniform by default.
         grids: What the indices stand for, as in another problem's `grids`. By default, themselves.
+        observation_lag: As in a problem that `harvest_pomdp` made with a `survey_lag`.
+        change_limits: As in a problem that `harvest_pomdp` made with limits on the quota.
 
     Attributes:
         transition: The transition probabilities, as an operator that can be indexed like an array.
@@ -188,6 +191,8 @@ class POMDP(eqx.Module):
         discount: The weight of next year's reward.
         start: The probability of each state when the first action is taken.
         grids: What the indices stand for.
+        observation_lag: 1 if each action is followed by an observation of the state that it was taken in; otherwise 0.
+        change_limits: Which actions may follow which, or None if any may.
 
     Raises:
         InputError: If the shapes disagree, a row or the start is not a distribution, a reward is not finite, or the
@@ -213,6 +218,8 @@ class POMDP(eqx.Module):
     discount: Float[Array, ""]
     start: Float[Array, " state"]
     grids: Grids
+    observation_lag: int = eqx.field(static=True)
+    change_limits: ChangeLimits | None
 
     def __init__(
         self,
@@ -223,6 +230,8 @@ class POMDP(eqx.Module):
         start: ArrayLike | None = None,
         *,
         grids: Grids | None = None,
+        observation_lag: int = 0,
+        change_limits: ChangeLimits | None = None,
     ) -> None:
         self.transition = _as_transition(transition)
         actions, states, _ = self.transition.shape
@@ -232,6 +241,23 @@ class POMDP(eqx.Module):
         self.discount = checks.discount_factor(discount)
         self.start = as_belief("start", np.full(states, 1 / states) if start is None else start, states)
         self.grids = _counting_grids(states, actions, self.observation.shape[2]) if grids is None else grids
+        if observation_lag not in (0, 1):
+            raise InputError(f"the lag is {observation_lag!r} years; it must be 0 or 1")
+        if observation_lag and not self.observation.ignores_action:
+            raise InputError("the observations depend on the action; with a lag they must not")
+        self.observation_lag = int(observation_lag)
+        self.change_limits = change_limits
+
+
+def is_restricted(problem: "Problem") -> bool:
+    """Whether a lag or limits on change narrow the manager's choice. The operators alone do not show that."""
+    return isinstance(problem, POMDP) and (problem.observation_lag > 0 or problem.change_limits is not None)
+
+
+def refuse_restricted(problem: "Problem", what: str, remedy: str) -> None:
+    """For work that would otherwise ignore a lag or a limit, and so answer for another problem."""
+    if is_restricted(problem):
+        raise InputError(f"{what} cannot allow for a late survey or for limits on the quota; {remedy}")
 
 
 Problem = MDP | POMDP

@@ -14,8 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import DTypeLike
 
-from jaxpomdp.errors import InputError
-from jaxpomdp.numerics.arrays import contract, dot, draw, draw_from_rows, indices
+from jaxpomdp.numerics.arrays import contract, dot, draw, indices
 from jaxpomdp.numerics.checks import check_memory
 
 # Each of these chooses between two ways to the same answer, so is a matter of speed and memory.
@@ -242,99 +241,3 @@ class Dense(Transition):
         self, beliefs: Float[Array, "belief state"], action: Int[Array, "*#belief"]
     ) -> Float[Array, "belief next_state"]:
         return self._multiply_each(beliefs, action, forward=True)
-
-
-class PostDecision(Transition):
-    """An action lowers the state, stopping at zero, and the next state depends only on the result.
-
-    That result is the *post-decision state*; in a harvest, the escapement. Only the S×S kernel G is stored, where
-
-        T(a, s, s') = G(max(s − a·stride, 0), s').
-
-    Attributes:
-        kernel: G, the distribution of the next state from each post-decision state.
-        actions: The number of actions.
-        stride: The number of states by which each action goes below the one before.
-    """
-
-    kernel: Float[Array, "post_state next_state"]
-    actions: int = eqx.field(static=True)
-    stride: int = eqx.field(static=True, default=1)
-
-    def __check_init__(self) -> None:
-        # Shifts are slices of an array that is padded by one length of the grid, so none may be longer.
-        actions, states, _ = self.shape
-        if not 0 <= (actions - 1) * self.stride <= states:
-            raise InputError(
-                f"{actions} actions with a stride of {self.stride} reach beyond the {states} states; "
-                "(actions − 1)·stride must lie between 0 and the number of states"
-            )
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        states = self.kernel.shape[-1]
-        return self.actions, states, states
-
-    @property
-    def explicit_chain(self) -> bool:
-        return True
-
-    def post_state(self, action: Int[Array, "*batch"], state: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
-        """The post-decision state."""
-        return jnp.maximum(state - action * self.stride, 0)
-
-    def at_post_states(self, values: Float[Array, " post_state"]) -> Float[Array, "state action"]:
-        """The value of the post-decision state that each state and action lead to."""
-        return gather_below(values, self.actions, self.stride)
-
-    def to_post_states(
-        self, beliefs: Float[Array, "belief state"], action: Int[Array, " belief"]
-    ) -> Float[Array, "belief post_state"]:
-        """The distribution of the post-decision state, for each belief and its action."""
-        return _shift_down(beliefs, action * self.stride)
-
-    def rows(self, action: Int[Array, "*batch"], state: Int[Array, "*batch"]) -> Float[Array, "*batch next_state"]:
-        return self.kernel[self.post_state(action, state)]
-
-    def expect(self, values: Float[Array, " next_state"]) -> Float[Array, "state action"]:
-        return self.at_post_states(dot(self.kernel, values))
-
-    def expect_each(
-        self, values: Float[Array, "row next_state"], action: Int[Array, "*#row"]
-    ) -> Float[Array, "row state"]:
-        post_state = self.post_state(action.reshape(-1, 1), indices(self.shape[1])[None, :])
-        return jnp.take_along_axis(dot(values, self.kernel.T), post_state, axis=1)
-
-    def predict(
-        self, beliefs: Float[Array, "belief state"], action: Int[Array, "*#belief"]
-    ) -> Float[Array, "belief next_state"]:
-        return dot(self.to_post_states(beliefs, jnp.broadcast_to(action, len(beliefs))), self.kernel)
-
-    def chain(self, policy: Float[Array, "state action"]) -> Float[Array, "state next_state"]:
-        state = indices(self.shape[1])[:, None]
-        post_state = self.post_state(indices(self.actions)[None, :], state)
-        to_post_state = jnp.zeros_like(self.kernel).at[state, post_state].add(policy)
-        return dot(to_post_state, self.kernel)
-
-    def sample(
-        self, action: Int[Array, " draw"], state: Int[Array, " draw"], uniform: Float[Array, " draw"]
-    ) -> Int[Array, " draw"]:
-        return draw_from_rows(self.kernel, self.post_state(action, state), uniform)
-
-
-def gather_below(values: Float[Array, " post_state"], actions: int, stride: int) -> Float[Array, "state action"]:
-    """`values[max(s - a * stride, 0)]`, for every state s and action a."""
-    post_state = jnp.maximum(indices(values.size)[:, None] - indices(actions)[None, :] * stride, 0)
-    return values[post_state]
-
-
-def _shift_down(
-    beliefs: Float[Array, "belief state"], steps: Int[Array, " belief"]
-) -> Float[Array, "belief post_state"]:
-    """Move each belief down by its own number of states. All that reaches or passes zero ends at zero."""
-    states = beliefs.shape[-1]
-    padded = jnp.pad(beliefs, ((0, 0), (0, states)))
-    shifted = jax.vmap(lambda belief, step: jax.lax.dynamic_slice(belief, (step,), (states,)))(padded, steps)
-    state = indices(states)[None, :]
-    at_zero = jnp.where(state <= steps[:, None], beliefs, 0).sum(-1, keepdims=True)
-    return jnp.where(state == 0, at_zero, shifted)

@@ -1,7 +1,8 @@
 """The base classes of solutions: what a simulator or a file writer needs to know of one, without importing a solver."""
 
 import abc
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.problems.grids import Grids
+from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import MDP, POMDP
+from jaxpomdp.problems.observations import MixedObservability
 
 
 class TabularPolicy(eqx.Module):
@@ -85,6 +88,25 @@ class BeliefPolicy(eqx.Module):
             The index of an action for each belief.
         """
 
+    def _act_within(
+        self, beliefs: Float[Array, "belief state"], year: Array | int, allowed: ActionRange | None
+    ) -> Int[Array, " belief"]:
+        """As `act`, given each belief's allowed actions if the policy's own problem has limits on change."""
+        action = self.act(beliefs, year)
+        return action if allowed is None else allowed.clip(action)
+
+    def _allowed(self, t: int, last_action: int | None, observation: int | None) -> ActionRange | None:
+        """The range that a user's arguments to `action` give, for every belief."""
+        limits = None if self.problem is None else self.problem.change_limits  # A policy file may have no problem.
+        if limits is None:
+            return None
+        if last_action is None and (is_traced(t) or t > 0):
+            raise InputError("this problem limits the change of action, so after year 0 it needs last_action=")
+        actions, _, observations = self.problem.observation.shape
+        last = limits.before_start if last_action is None else checks.index("last_action", last_action, actions)
+        waived = observation is not None and limits.is_waived(checks.index("observation", observation, observations))
+        return limits.allowed(jnp.reshape(last, 1), t, waived)
+
     @property
     def _states(self) -> int:
         """The number of states that a belief must cover."""
@@ -97,12 +119,16 @@ class BeliefPolicy(eqx.Module):
             raise InputError(f"belief has shape {beliefs.shape}; its last axis must hold the {self._states} states")
         return checks.distributions("belief", beliefs, "states")
 
-    def action(self, belief: ArrayLike, t: int = 0) -> Int[Array, "*batch"]:
+    def action(
+        self, belief: ArrayLike, t: int = 0, *, last_action: int | None = None, observation: int | None = None
+    ) -> Int[Array, "*batch"]:
         """Choose the action to take at a belief.
 
         Args:
             belief: A distribution over the states, or an array with such distributions along its last axis.
-            t: The year, counted from 0. It matters only for a solution with a horizon.
+            t: The year, counted from 0. It matters only with a horizon, or with quotas that last several years.
+            last_action: With limits on change, the index of last year's action. In year 0 the problem has it.
+            observation: With a waiver, the index of the latest observation. Without one, cuts stay limited.
 
         Returns:
             The index of the action, or an array with one for each belief. `problem.grids.actions` has their values.
@@ -113,5 +139,50 @@ class BeliefPolicy(eqx.Module):
         if not is_traced(t) and not 0 <= t < self.horizon:
             raise InputError(f"t is {t}; it counts years from 0, and this policy has a horizon of {self.horizon}")
         beliefs = self._checked(belief)
-        actions = self.act(beliefs.reshape(-1, beliefs.shape[-1]), jnp.int32(t))
+        allowed = self._allowed(t, last_action, observation)
+        actions = self._act_within(beliefs.reshape(-1, beliefs.shape[-1]), jnp.int32(t), allowed)
         return actions.reshape(beliefs.shape[:-1])
+
+
+class ControllerTables(NamedTuple):
+    """A finite-state controller. Each year, its node and the latest observation give an action and the next node.
+
+    It starts in the last node. No survey is in hand then, so that row depends only on what is fully observed.
+    """
+
+    action: Int[Array, "node observation"]
+    next_node: Int[Array, "node observation"]
+
+
+class ControllerPolicy(eqx.Module):
+    """A policy that follows a finite-state controller for `problem`, and needs no beliefs."""
+
+    problem: POMDP
+
+    @abc.abstractmethod
+    def _tables(self) -> ControllerTables:
+        """The controller."""
+
+    def next_action(self, observations: Sequence[int] = ()) -> int:
+        """Follow the policy through the years so far, and choose the next action.
+
+        Args:
+            observations: The index of the observation that followed each action so far; none in the first year. If
+                the problem has fully observed variables, an observation of the first state comes before these.
+
+        Returns:
+            The index of the action. `problem.grids.actions` has their values.
+
+        Raises:
+            InputError: If an index is out of range, or the first state's observation is needed and missing.
+        """
+        action, next_node = (np.asarray(table) for table in self._tables())
+        seen = [int(checks.index("observation", observation, action.shape[1])) for observation in observations]
+        if not isinstance(self.problem.observation, MixedObservability):
+            seen.insert(0, 0)  # The start does not read it.
+        elif not seen:
+            raise InputError("this problem has fully observed variables, so needs an observation of the first state")
+        node = -1
+        for observation in seen[:-1]:
+            node = next_node[node, observation]
+        return int(action[node, seen[-1]])

@@ -13,8 +13,8 @@ from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics.arrays import dot, is_traced
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems import chains
-from jaxpomdp.problems.models import MDP, POMDP, Problem
-from jaxpomdp.problems.policies import BeliefPolicy
+from jaxpomdp.problems.models import MDP, POMDP, Problem, refuse_restricted
+from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy
 from jaxpomdp.simulation.policies import Policy, lookup_table
 
 
@@ -55,6 +55,7 @@ def start_value(
 
 def check_evaluable(problem: Problem, years: int | None) -> None:
     """Refuse a problem on which a memoryless policy has no exact value by state."""
+    refuse_restricted(problem, "exact evaluation", "use jp.simulate")
     if not isinstance(problem, MDP) and not problem.observation.ignores_action:
         raise InputError("exact evaluation needs observations that do not depend on the action; use jp.simulate")
     if years is not None:
@@ -66,7 +67,7 @@ def check_evaluable(problem: Problem, years: int | None) -> None:
 def policy_by_observation(problem: Problem, policy: Policy) -> Float[Array, "observation action"]:
     """π(a | z), for a policy that is memoryless and the same every year. Any other is refused."""
     check_evaluable(problem, years=1)  # Any discount will do.
-    if isinstance(policy, BeliefPolicy):
+    if isinstance(policy, BeliefPolicy | ControllerPolicy):
         raise InputError("a POMDP's policy has a memory, so no exact value by state; use its .lower, or jp.simulate")
     actions = lookup_table(problem, policy)
     if actions.ndim != 1:

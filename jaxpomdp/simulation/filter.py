@@ -1,13 +1,12 @@
 """The belief filter: predict b'(s') = Σ_s b(s)·P(s' | s, a), then condition on the observation by Bayes' rule."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxpomdp.errors import InputError
-from jaxpomdp.numerics.arrays import is_traced, normalise
+from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.arrays import normalise
 from jaxpomdp.problems.models import POMDP, as_belief
 
 
@@ -25,13 +24,9 @@ def condition(
     return normalise(jnp.where(probability > 0, joint, fallback)), probability[..., 0]
 
 
-def check_index(name: str, value: Any, size: int) -> Int[Array, ""]:
-    """Refuse an index that JAX would silently clamp or round."""
-    index = jnp.asarray(value)
-    is_integer = index.shape == () and jnp.issubdtype(index.dtype, jnp.integer)
-    if not is_integer or (not is_traced(value) and not 0 <= int(value) < size):
-        raise InputError(f"{name} is {value!r}; it must be an index from 0 to {size - 1}")
-    return index.astype(jnp.int32)
+def model_weights(problem: POMDP, beliefs: Float[Array, "... state"]) -> Float[Array, "... model"]:
+    """The probability that beliefs give to each hidden model."""
+    return beliefs.reshape(*beliefs.shape[:-1], problem.grids.models, -1).sum(-1)
 
 
 def update_belief(
@@ -39,7 +34,8 @@ def update_belief(
 ) -> Float[Array, " state"]:
     """The belief after taking an action and then making an observation.
 
-    An observation that the belief rules out restarts it from that observation alone.
+    An observation that the belief rules out restarts it from that observation alone. If the problem has a lag, the
+    observation is of the state in which the action was taken.
 
     Args:
         problem: The model to filter with.
@@ -65,14 +61,17 @@ def update_belief(
     """
     actions, states, observations = problem.observation.shape
     prior = as_belief("belief", belief, states)
-    if action is not None:
-        action = check_index("action", action, actions)
-        prior = problem.transition.predict(prior[None], action[None])[0]
+    action = None if action is None else checks.index("action", action, actions)
+
+    def predict(belief: Float[Array, " state"]) -> Float[Array, " state"]:
+        return belief if action is None else problem.transition.predict(belief[None], action[None])[0]
+
     if observation is None:
-        return prior
+        return predict(prior)
     if action is None and not problem.observation.ignores_action:
         raise InputError("this problem's observations depend on the action; give action= too")
-    observation = check_index("observation", observation, observations)
+    observation = checks.index("observation", observation, observations)
     likelihood = problem.observation.likelihood(jnp.int32(0) if action is None else action, observation)
-    posterior, _ = condition(prior, likelihood)
-    return posterior
+    if problem.observation_lag:
+        return predict(condition(prior, likelihood)[0])
+    return condition(predict(prior), likelihood)[0]

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxpomdp.problems.models import Problem
+from jaxpomdp.problems.models import Problem, refuse_restricted
 from jaxpomdp.problems.policies import BeliefPolicy
+from jaxpomdp.simulation.filter import model_weights
 from jaxpomdp.simulation.policies import Policy, by_name, memoryless_actions
 from jaxpomdp.simulation.records import check_records, filter_series
 
@@ -52,6 +53,7 @@ def hindcast(
 
     Returns:
         A table with columns policy, year, survey, catch and quota. A rule's quota is NaN in a year without a survey.
+            A policy for hidden models adds `weight_NAME`, each model's weight after that year's survey.
 
     Raises:
         InputError: If the series differ in length or hold a negative number, or the years do not increase.
@@ -60,12 +62,16 @@ def hindcast(
 
     records = check_records(problem, surveys, catches, years)
     named = by_name(policies)
-    beliefs = {}
+    beliefs, weights = {}, {}
     for name, policy in named.items():
         if isinstance(policy, BeliefPolicy):
+            refuse_restricted(policy.problem, "a hindcast", "follow the series with jp.update_belief and .action")
             beliefs[name], _ = filter_series(policy.problem, records.surveys, records.usable_catches)
+            by_model = np.asarray(model_weights(policy.problem, beliefs[name])).T
+            models = policy.problem.grids.names.models or ()
+            weights[name] = {f"weight_{model}": by_model[position] for position, model in enumerate(models)}
     tables = [
-        pd.DataFrame({"policy": name, **records.columns(), "quota": quotas})
+        pd.DataFrame({"policy": name, **records.columns(), "quota": quotas, **weights.get(name, {})})
         for name, quotas in quota_table(problem, named, records.surveys, beliefs).items()
     ]
     return pd.concat(tables, ignore_index=True)

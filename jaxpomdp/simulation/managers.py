@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, Int
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import nearest
-from jaxpomdp.problems.models import Problem
-from jaxpomdp.problems.policies import BeliefPolicy
-from jaxpomdp.simulation.filter import condition
+from jaxpomdp.problems.limits import ActionRange
+from jaxpomdp.problems.models import POMDP, Problem
+from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy
+from jaxpomdp.simulation.filter import condition, model_weights
 from jaxpomdp.simulation.policies import Policy, lookup_table, memoryless_actions
 
 
@@ -25,24 +26,45 @@ class ActionTable(NamedTuple):
     first_action: Int[Array, ""]  # −1 if `actions` decides the first year too.
 
 
-class Manager(NamedTuple):
-    """A policy's memory at the start, and its yearly `act(memory, observation, year) -> (memory, action)`."""
+Prepared = BeliefPolicy | ControllerPolicy | ActionTable
+
+
+class Situation(NamedTuple):
+    """What a manager has to go on in one year."""
+
+    year: Int[Array, ""]
+    observation: Int[Array, " replicate"]  # The latest in hand. In year 0 with a lag, it is one of the first state.
+    allowed: ActionRange | None  # By the true problem's limits on change, which bind every policy.
+
+
+class Decision(NamedTuple):
+    """A manager's year."""
 
     memory: Any
-    act: Callable[[Any, Int[Array, " replicate"], Int[Array, ""]], tuple[Any, Int[Array, " replicate"]]]
+    action: Int[Array, " replicate"]
+    weights: Float[Array, "replicate model"] | None  # Of the hidden models, if the policy's own problem has them.
 
 
-class _FilterMemory(NamedTuple):
-    """What a policy that filters knows before a year's survey, in the indices of its own model."""
+class Manager(NamedTuple):
+    """A policy's memory at the start, and how it decides each year."""
 
-    prior: Float[Array, "replicate state"]
+    memory: Any
+    act: Callable[[Any, Situation], Decision]
+    lag: int = 0  # With 1 it expects last year's survey, even if this year's is in.
+
+
+class _Memory(NamedTuple):
+    """What a POMDP's policy knows before a year's observation, in the indices of its own model."""
+
+    belief: Float[Array, "replicate state"] | None  # Over the state that is observed next. None if it is not needed.
     last_action: Int[Array, " replicate"]
+    node: Int[Array, " replicate"]  # Of a controller.
 
 
-def prepare_policy(
-    truth: Problem, policy: Policy, years: int, last_survey: float | Array | None
-) -> BeliefPolicy | ActionTable:
-    """Bring a policy to one of the two forms that can be simulated, and check that it lasts for `years`."""
+def prepare_policy(truth: Problem, policy: Policy, years: int, last_survey: float | Array | None) -> Prepared:
+    """Bring a policy to a form that can be simulated, and check that it lasts for `years`."""
+    if isinstance(policy, ControllerPolicy):
+        return policy
     if isinstance(policy, BeliefPolicy):
         if years > policy.horizon:
             raise InputError(f"the policy has a horizon of {policy.horizon}; it cannot be simulated for {years} years")
@@ -56,33 +78,76 @@ def prepare_policy(
     return ActionTable(jnp.atleast_2d(actions), first_action=by_year.ravel()[0])
 
 
-def filtering_manager(policy: BeliefPolicy, truth: Problem, survey_first: bool, replicates: int) -> Manager:
-    """A manager who filters with the policy's own model, whose grids need not be the truth's."""
+def manager_for(policy: Prepared, truth: Problem, survey_first: bool, replicates: int) -> Manager:
+    """The manager who follows a prepared policy."""
+    if isinstance(policy, ActionTable):
+        return _memoryless_manager(policy)
+    return _pomdp_manager(policy, truth, survey_first, replicates)
+
+
+def _lawful(situation: Situation, action: Int[Array, " replicate"]) -> Int[Array, " replicate"]:
+    return action if situation.allowed is None else situation.allowed.clip(action)
+
+
+def _filter(
+    model: POMDP, memory: _Memory, observation: Int[Array, " replicate"], year: Array, survey_first: bool
+) -> Float[Array, "replicate state"]:
+    """The belief about this year's state."""
+    assert memory.belief is not None
+    # Without a first survey, the manager still sees any fully observed variables.
+    likelihood = jnp.where(
+        (year > 0) | (survey_first and not model.observation_lag),
+        model.observation.likelihood(memory.last_action, observation),
+        model.observation.start_likelihood(observation),
+    )
+    posterior, _ = condition(memory.belief, likelihood)
+    if not model.observation_lag:
+        return posterior
+    return jnp.where(year > 0, model.transition.predict(posterior, memory.last_action), posterior)
+
+
+def _pomdp_manager(
+    policy: BeliefPolicy | ControllerPolicy, truth: Problem, survey_first: bool, replicates: int
+) -> Manager:
+    """A manager who works in the policy's own model, whose grids need not be the truth's."""
     model = policy.problem
     to_model_observation = nearest(model.grids.observations, truth.grids.observations)
     to_true_action = nearest(truth.grids.actions, model.grids.actions)
+    to_model_action = nearest(model.grids.actions, truth.grids.actions)
+    tables = policy._tables() if isinstance(policy, ControllerPolicy) else None
+    reports_weights = model.grids.names.models is not None
 
-    def act(memory: _FilterMemory, true_observation: Array, year: Array) -> tuple[_FilterMemory, Array]:
-        observation = to_model_observation[true_observation]
-        # Without a first survey, the manager still sees any fully observed variables.
-        likelihood = jnp.where(
-            (year > 0) | survey_first,
-            model.observation.likelihood(memory.last_action, observation),
-            model.observation.start_likelihood(observation),
-        )
-        beliefs, _ = condition(memory.prior, likelihood)
-        action = policy.act(beliefs.astype(jnp.float32), year)  # Quicker, and it can only confuse near ties.
-        return _FilterMemory(model.transition.predict(beliefs, action), action), to_true_action[action]
+    def act(memory: _Memory, situation: Situation) -> Decision:
+        year, observation = situation.year, to_model_observation[situation.observation]
+        belief = None if memory.belief is None else _filter(model, memory, observation, year, survey_first)
+        node = memory.node
+        if tables is not None:
+            action, node = tables.action[node, observation], tables.next_node[node, observation]
+        else:
+            assert isinstance(policy, BeliefPolicy) and belief is not None
+            limits = model.change_limits
+            allowed = None if limits is None else limits.in_year(year, memory.last_action, observation)
+            action = policy._act_within(belief.astype(jnp.float32), year, allowed)  # It can only confuse near ties.
 
-    prior = jnp.broadcast_to(model.start, (replicates, model.start.size))
-    return Manager(_FilterMemory(prior, last_action=jnp.zeros(replicates, jnp.int32)), act)
+        taken = _lawful(situation, to_true_action[action])
+        action = jnp.where(taken == to_true_action[action], action, to_model_action[taken])
+        weights = model_weights(model, belief) if reports_weights and belief is not None else None
+        if belief is not None and not model.observation_lag:
+            belief = model.transition.predict(belief, action)
+        return Decision(_Memory(belief, action, node), taken, weights)
+
+    needs_beliefs = tables is None or reports_weights
+    start = jnp.broadcast_to(model.start, (replicates, model.start.size)) if needs_beliefs else None
+    zeros = jnp.zeros(replicates, jnp.int32)
+    return Manager(_Memory(start, last_action=zeros, node=zeros - 1), act, model.observation_lag)
 
 
-def memoryless_manager(table: ActionTable) -> Manager:
+def _memoryless_manager(table: ActionTable) -> Manager:
     """A manager who looks each action up."""
 
-    def act(memory: None, observation: Array, year: Array) -> tuple[None, Array]:
-        action = table.actions[jnp.minimum(year, len(table.actions) - 1), observation]
-        return None, jnp.where((year == 0) & (table.first_action >= 0), table.first_action, action)
+    def act(memory: None, situation: Situation) -> Decision:
+        action = table.actions[jnp.minimum(situation.year, len(table.actions) - 1), situation.observation]
+        action = jnp.where((situation.year == 0) & (table.first_action >= 0), table.first_action, action)
+        return Decision(None, _lawful(situation, action), None)
 
     return Manager(None, act)

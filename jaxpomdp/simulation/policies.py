@@ -12,10 +12,10 @@ from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced, nearest
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.models import MDP, Problem
-from jaxpomdp.problems.policies import BeliefPolicy, TabularPolicy
+from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy, TabularPolicy
 
 # A solution; a harvest control rule, from survey values to quotas; or an action index for each observation.
-Policy = BeliefPolicy | TabularPolicy | Callable[[Array], Any] | Any
+Policy = BeliefPolicy | ControllerPolicy | TabularPolicy | Callable[[Array], Any] | Any
 
 
 def by_name(policies: Policy | Mapping[str, Policy]) -> dict[str, Policy]:
@@ -71,6 +71,8 @@ def memoryless_actions(
     problem: Problem, policy: Policy, surveys: Float[Array, " survey"]
 ) -> Int[Array, "*year survey"]:
     """The action that a memoryless policy takes on each survey value, by year if it has a horizon."""
+    if isinstance(policy, ControllerPolicy):
+        raise InputError("a constrained POMDP's policy follows its own actions from the start; use jp.simulate")
     if isinstance(policy, TabularPolicy):
         return _solution_actions(problem.grids, policy, surveys)
     if callable(policy):

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.arrays import dot, indices, interpolation_weights, nearest
+from jaxpomdp.numerics.arrays import dot, indices, interpolation_weights, nearest, normalise
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.models import MDP, Problem
-from jaxpomdp.problems.operators import PostDecision
-from jaxpomdp.simulation.filter import condition
+from jaxpomdp.problems.two_stage import TwoStage
+from jaxpomdp.simulation.filter import condition, model_weights
 
 
 class Records(NamedTuple):
@@ -44,7 +44,8 @@ def check_records(problem: Problem, surveys: Any, catches: Any, years: Any, *, s
         raise InputError(f"year {years[1:][np.diff(years) <= 0][0]} is out of order or repeated; years must increase")
 
     # A harvest model would take a catch of the whole survey for extinction, which the later years belie.
-    took_everything = (catches >= surveys) & (catches > 0) & isinstance(problem.transition, PostDecision)
+    is_absolute = np.isin(problem.grids.observations, problem.grids.states).all()  # Not an index.
+    took_everything = (catches >= surveys) & (catches > 0) & is_absolute & isinstance(problem.transition, TwoStage)
     before_gap = np.diff(years, append=years[-1] + 1) > 1
     return Records(years, surveys, catches, usable_catches=np.where(before_gap | took_everything, np.nan, catches))
 
@@ -57,8 +58,16 @@ def filter_likelihoods(
 
     A year without a survey has a likelihood of 1 everywhere. The filter starts from a uniform belief, and again
     after a catch of NaN. A catch between two quotas is split between them. In an MDP a survey replaces the belief.
+    Hidden models start with the problem's weights, and keep what they have when the filter starts again.
     """
-    uniform = jnp.full_like(likelihoods[0], 1 / likelihoods.shape[1])
+    states = likelihoods.shape[1]
+
+    def uniform_given_model(belief: Float[Array, " state"]) -> Float[Array, " state"]:
+        if isinstance(problem, MDP) or problem.grids.models == 1:
+            return jnp.full_like(belief, 1 / states)
+        return normalise(model_weights(problem, belief).repeat(states // problem.grids.models))
+
+    uniform = uniform_given_model(likelihoods[0] if isinstance(problem, MDP) else problem.start)
 
     def filter_year(prior: Array, record: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         likelihood, catch = record
@@ -67,7 +76,7 @@ def filter_likelihoods(
         action_weights = interpolation_weights(problem.grids.actions, jnp.nan_to_num(catch))
         weights, actions = jax.lax.top_k(action_weights, min(2, action_weights.size))  # The rest are zero.
         predicted = dot(weights, problem.transition.predict(jnp.stack([belief] * weights.size), actions))
-        predicted = jnp.where(jnp.isnan(catch), uniform, predicted)
+        predicted = jnp.where(jnp.isnan(catch), uniform_given_model(belief), predicted)
         return predicted, (belief, predicted)
 
     _, beliefs_and_predictions = jax.lax.scan(filter_year, uniform, (likelihoods, jnp.asarray(catches)))

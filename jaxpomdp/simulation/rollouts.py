@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, Shaped, UInt32
 from numpy.typing import ArrayLike
 
 from jaxpomdp.errors import InputError, check_count
@@ -21,11 +21,9 @@ from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import dot, draw
 from jaxpomdp.numerics.compiling import is_staging, jit
 from jaxpomdp.numerics.threads import in_threads
-from jaxpomdp.problems.grids import Grids
+from jaxpomdp.problems.grids import Grids, Labels
 from jaxpomdp.problems.models import MDP, POMDP, Problem, as_belief
-from jaxpomdp.problems.policies import BeliefPolicy
-from jaxpomdp.simulation.filter import check_index
-from jaxpomdp.simulation.managers import ActionTable, filtering_manager, memoryless_manager, prepare_policy
+from jaxpomdp.simulation.managers import Prepared, Situation, manager_for, prepare_policy
 from jaxpomdp.simulation.policies import Policy, by_name
 
 if TYPE_CHECKING:
@@ -63,6 +61,9 @@ class Simulation(eqx.Module):
         quota: The action taken.
         reward: That year's reward, not discounted.
         value: The discounted sum of each run's rewards, with the axes `[policy, replicate]`.
+        model: If the true problem hides its model, the position of each replicate's; otherwise None.
+        weights: For each policy that was solved with hidden models, by name, the weights that it gave them when it
+            set each quota, with the axes `[replicate, year, model]`.
     """
 
     policies: tuple[str, ...] = eqx.field(static=True)
@@ -72,13 +73,16 @@ class Simulation(eqx.Module):
     reward: Float[Array, "policy replicate year"]
     value: Float[Array, "policy replicate"]
     _grids: Grids
+    model: Int[Array, " replicate"] | None = None
+    weights: dict[str, Float[Array, "replicate year model"]] = eqx.field(default_factory=dict)
+    _model_names: tuple[Labels, ...] = eqx.field(static=True, default=())  # For each policy.
 
     def to_frame(self) -> "pd.DataFrame":
         """Every run, as one long table.
 
         Returns:
             A row for each policy, replicate and year, with its stock, survey, quota and reward.
-                Several variables and named actions get columns too.
+                Several variables and named actions get columns too, and hidden models `model` and `weight_NAME`.
         """
         import pandas as pd
 
@@ -86,7 +90,20 @@ class Simulation(eqx.Module):
         axes = [self.policies, range(replicates), range(years)]
         index = pd.MultiIndex.from_product(axes, names=["policy", "replicate", "year"])
         columns = {name: np.ravel(getattr(self, name)) for name in ("stock", "survey", "quota", "reward")}
-        return pd.DataFrame(columns | variable_columns(self._grids, self.stock, self.quota), index=index).reset_index()
+        columns |= variable_columns(self._grids, self.stock, self.quota) | self._model_columns()
+        return pd.DataFrame(columns, index=index).reset_index()
+
+    def _model_columns(self) -> dict[str, np.ndarray]:
+        """A policy that does not weigh a model has NaN for it."""
+        columns: dict[str, np.ndarray] = {}
+        if self.model is not None:
+            true_model = np.array(self._grids.names.models)[np.asarray(self.model)]
+            columns["model"] = np.broadcast_to(true_model[None, :, None], self.stock.shape)
+        for row, names in enumerate(self._model_names):
+            for position, name in enumerate(names or ()):
+                column = columns.setdefault(f"weight_{name}", np.full(self.stock.shape, np.nan))
+                column[row] = self.weights[self.policies[row]][:, :, position]
+        return {name: column.ravel() for name, column in columns.items()}
 
     def summary(self) -> "pd.DataFrame":
         """Compare the policies.
@@ -110,6 +127,7 @@ class _YearStart(NamedTuple):
 
     state: Int[Array, " replicate"]
     last_action: Int[Array, " replicate"]  # The survey may depend on it. Before the first year it is 0.
+    last_observation: Int[Array, " replicate"]
     memory: Any  # The manager's.
 
 
@@ -119,12 +137,13 @@ class _Trajectories(NamedTuple):
     state: Int[Array, "*block year replicate"]
     observation: Int[Array, "*block year replicate"]
     action: Int[Array, "*block year replicate"]
+    weights: Float[Array, "*block year replicate model"] | None
 
 
 @jit("years", "replicates", "survey_first")
 def _run_block(
     truth: Problem,
-    policy: BeliefPolicy | ActionTable,
+    policy: Prepared,
     start: Float[Array, " state"],
     key_data: UInt32[Array, " word"],
     years: int,
@@ -132,10 +151,8 @@ def _run_block(
     survey_first: bool,
 ) -> _Trajectories:
     """Run one block of replicates in lockstep."""
-    if isinstance(policy, BeliefPolicy):
-        manager = filtering_manager(policy, truth, survey_first, replicates)
-    else:
-        manager = memoryless_manager(policy)
+    manager = manager_for(policy, truth, survey_first, replicates)
+    limits, true_lag = (truth.change_limits, truth.observation_lag) if isinstance(truth, POMDP) else (None, 0)
 
     def run_year(now: _YearStart, inputs: tuple[Array, Array]) -> tuple[_YearStart, _Trajectories]:
         year, (survey_uniform, transition_uniform) = inputs
@@ -143,14 +160,20 @@ def _run_block(
             observation = now.state
         else:
             observation = truth.observation.sample(now.last_action, now.state, survey_uniform)
-        memory, action = manager.act(now.memory, observation, year)
+        late = jnp.where(year > 0, now.last_observation, observation)
+        allowed = None if limits is None else limits.in_year(year, now.last_action, late if true_lag else observation)
+        situation = Situation(year, late if true_lag or manager.lag else observation, allowed)
+        memory, action, weights = manager.act(now.memory, situation)
         next_state = truth.transition.sample(action, now.state, transition_uniform)
-        return _YearStart(next_state, action, memory), _Trajectories(now.state, observation, action)
+        return _YearStart(next_state, action, observation, memory), _Trajectories(
+            now.state, observation, action, weights
+        )
 
     # Row 0 draws the first state. Each later row has one year's two draws.
     uniforms = jax.random.uniform(jax.random.wrap_key_data(key_data), (years + 1, 2, replicates), start.dtype)
     first_state = draw(start.cumsum()[None, :], uniforms[0, 0])
-    first = _YearStart(first_state, last_action=jnp.zeros(replicates, jnp.int32), memory=manager.memory)
+    zeros = jnp.zeros(replicates, jnp.int32)
+    first = _YearStart(first_state, last_action=zeros, last_observation=zeros, memory=manager.memory)
     _, trajectories = jax.lax.scan(run_year, first, (jnp.arange(years, dtype=jnp.int32), uniforms[1:]))
     return trajectories
 
@@ -163,7 +186,7 @@ def _block_keys(seed: Int[Array, ""], blocks: int) -> UInt32[Array, "block word"
 
 def _run_policy(
     truth: Problem,
-    policy: BeliefPolicy | ActionTable,
+    policy: Prepared,
     start: Float[Array, " state"],
     seed: Int[Array, ""],
     years: int,
@@ -184,16 +207,19 @@ def _run_policy(
     return jax.tree.map(lambda *arrays: np.stack(arrays), *by_block)
 
 
-@jit("replicates")
-def _in_units(truth: Problem, by_policy: list[_Trajectories], replicates: int) -> dict[str, Array]:
+@jit("names", "replicates")
+def _in_units(
+    truth: Problem, by_policy: list[_Trajectories], names: tuple[str, ...], replicates: int
+) -> dict[str, Any]:
     """The arrays of a `Simulation`, from every policy's blocks."""
 
-    def join(*arrays: Int[Array, "block year replicate"]) -> Int[Array, "policy replicate year"]:
-        stacked = jnp.stack(arrays).swapaxes(2, 3)
-        policies, _, _, years = stacked.shape
-        return stacked.reshape(policies, -1, years)[:, :replicates]
+    def join(blocks: Shaped[Array, "block year replicate ..."]) -> Shaped[Array, "replicate year ..."]:
+        by_replicate = blocks.swapaxes(1, 2)
+        return by_replicate.reshape(-1, *by_replicate.shape[2:])[:replicates]
 
-    state, observation, action = jax.tree.map(join, *by_policy)
+    states, observations, actions, weights = zip(*jax.tree.map(join, by_policy), strict=True)
+    state, observation, action = jnp.stack(states), jnp.stack(observations), jnp.stack(actions)
+    states_per_model = len(truth.reward) // truth.grids.models
     reward = truth.reward[state, action]
     value = dot(reward, truth.discount ** jnp.arange(reward.shape[2], dtype=reward.dtype))
     return {
@@ -202,6 +228,8 @@ def _in_units(truth: Problem, by_policy: list[_Trajectories], replicates: int) -
         "quota": truth.grids.actions[action],
         "reward": reward,
         "value": value,
+        "model": None if truth.grids.names.models is None else state[0, :, 0] // states_per_model,
+        "weights": {name: weight for name, weight in zip(names, weights, strict=True) if weight is not None},
     }
 
 
@@ -213,7 +241,7 @@ def start_distribution(problem: Problem | Grids, start: Start) -> Float[Array, "
         return problem.start if isinstance(problem, POMDP) else jnp.full(states, 1 / states, dtype)
     given = grids.index(start) if isinstance(start, Mapping) else start
     if np.ndim(given) == 0:
-        return jax.nn.one_hot(check_index("start", given, states), states, dtype=dtype)
+        return jax.nn.one_hot(checks.index("start", given, states), states, dtype=dtype)
     return as_belief("start", given, states)
 
 
@@ -229,6 +257,9 @@ def simulate(
     seed: int | Array = 0,
 ) -> Simulation:
     """Simulate policies on a true model. All policies meet the same random numbers.
+
+    The true model's survey lag and limits on change bind every policy: a quota beyond them is moved to the nearest
+    that is allowed.
 
     Args:
         problem: The true model. It may differ from the one that a policy was solved for, grids included.
@@ -271,11 +302,17 @@ def simulate(
     named = by_name(policies)
     what = f"simulating {replicates:,} replicates of {years:,} years"
     checks.check_memory(what, len(named) * replicates * years, copies=10, remedy="use fewer, in several calls")
+    if survey_first and isinstance(problem, POMDP) and problem.observation_lag:
+        raise InputError("this problem's surveys come late, so none is in hand at first; leave out survey_first")
     distribution = start_distribution(problem, start)
-    seed = check_index("seed", seed, SEEDS)
+    seed = checks.index("seed", seed, SEEDS)
 
     by_policy = []
     for policy in named.values():
         prepared = prepare_policy(problem, policy, years, last_survey)
         by_policy.append(_run_policy(problem, prepared, distribution, seed, years, replicates, survey_first))
-    return Simulation(policies=tuple(named), **_in_units(problem, by_policy, replicates), _grids=problem.grids)
+    arrays = _in_units(problem, by_policy, tuple(named), replicates)
+    model_names = tuple(
+        policy.problem.grids.names.models if name in arrays["weights"] else None for name, policy in named.items()
+    )
+    return Simulation(policies=tuple(named), **arrays, _grids=problem.grids, _model_names=model_names)

@@ -15,7 +15,7 @@ from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.linear import rounding_allowance
 from jaxpomdp.problems import chains
 from jaxpomdp.problems.models import MDP
-from jaxpomdp.problems.operators import PostDecision
+from jaxpomdp.problems.two_stage import PostDecision
 from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.stopping import Convergence, Limits
 

@@ -75,16 +75,19 @@ def select_belief_points(
     weights: Float[Array, " belief"],
     distances: Float[Array, " belief"],
     count: int,
+    group: Int[Array, " belief"] | None = None,
 ) -> Int[Array, " count"]:
     """Choose `count` of these beliefs to be belief points, greedily.
 
     Each choice is the one that most lowers the weighted sum of squared distances to the nearest belief point.
     `distances` are the squared distances to the nearest of the points that there already are. Any choice gives
-    true bounds, so float32 will do.
+    true bounds, so float32 will do. If beliefs have a `group`, a point serves only those of its own.
     """
     features = features.astype(jnp.float32)
     weights = normalise(weights).astype(jnp.float32)
     pairwise = squared_distances(features, features)
+    if group is not None:
+        pairwise = jnp.where(group[:, None] == group[None, :], pairwise, jnp.inf)
 
     def choose(distances: Array, _: None) -> tuple[Array, Array]:
         reduction = dot(jnp.maximum(distances[None, :] - pairwise, 0), weights)

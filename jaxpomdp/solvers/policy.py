@@ -12,7 +12,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.problems.policies import ControllerTables
 
 
 class Record(NamedTuple):
@@ -51,14 +53,36 @@ class AlphaVectors(NamedTuple):
 class SolvedPolicy(eqx.Module):
     """A policy, with value vectors that are proven not to be too high. It does not hold its problem."""
 
+    vectors: eqx.AbstractVar[Array]
+
     @property
     def horizon(self) -> float:
         """How many years the policy is for."""
         return float("inf")
 
     @abc.abstractmethod
-    def act(self, problem: POMDP, beliefs: Float[Array, "belief state"], year: Array | int) -> Int[Array, " belief"]:
-        """The action of the best alpha vector at each belief, searched in the beliefs' own precision."""
+    def act(
+        self, problem: POMDP, beliefs: Float[Array, "belief state"], year: Array | int, allowed: ActionRange | None
+    ) -> Int[Array, " belief"]:
+        """The action of the best alpha vector at each belief, searched in the beliefs' own precision.
+
+        `allowed` has each belief's actions if the problem has limits on change, and is otherwise None.
+        """
+
+    @abc.abstractmethod
+    def tables(self, problem: POMDP) -> ControllerTables:
+        """The policy's controller, as a manager would follow it."""
+
+    @abc.abstractmethod
+    def start_vector(self, problem: POMDP) -> Float[Array, " state"]:
+        """At most what the controller earns from each first state."""
+
+    @abc.abstractmethod
+    def revalued(self, problem: POMDP, guess: Array, accuracy: Float[Array, ""]) -> Self:
+        """The same controller and start, with certified vectors for a problem that has other rewards.
+
+        `guess` has the shape of `vectors`. The new ones are within about `accuracy` of the controller's values.
+        """
 
     @abc.abstractmethod
     def occupancy(self, problem: POMDP) -> Array:

@@ -10,9 +10,10 @@ from jaxtyping import Float
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.compiling import jit
-from jaxpomdp.problems.models import POMDP
+from jaxpomdp.problems.models import POMDP, refuse_restricted
 from jaxpomdp.problems.observations import MixedObservability, Observation
-from jaxpomdp.problems.operators import Dense, PostDecision
+from jaxpomdp.problems.operators import Dense
+from jaxpomdp.problems.two_stage import PostDecision
 from jaxpomdp.solvers.general import horizon as finite_horizon
 from jaxpomdp.solvers.general import solver as general
 from jaxpomdp.solvers.general.structure import find_blocks
@@ -116,6 +117,7 @@ def run(
         harvest, convergence = driver.run(post_decision.step, problem, limits, harvest, convergence, batch=None)
         return post_decision.policy(harvest), convergence
 
+    refuse_restricted(problem, "the general solver", "solve what harvest_pomdp made, with no horizon= or method=")
     blocks = find_blocks(problem, horizon is None) if seek_blocks and not is_traced(problem) else None
     view: Any = blocks or _single_block(problem)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.problems.policies import BeliefPolicy, StatePolicy
 from jaxpomdp.solvers import gradients, stopping
@@ -173,9 +174,17 @@ class POMDPSolution(BeliefPolicy, _Solution):
             year: The year, from 0. It matters only with a horizon.
 
         Returns:
-            The index of each belief's action.
+            The index of each belief's action. With limits on change, it is for the first year.
         """
-        return self._policy.act(self.problem, beliefs, year)
+        if self.problem.change_limits is None:
+            return self._act_within(beliefs, year, None)
+        return self._act_within(beliefs, 0, self._allowed(0, last_action=None, observation=None))
+
+    @jit()
+    def _act_within(
+        self, beliefs: Float[Array, "belief state"], year: Array | int, allowed: ActionRange | None
+    ) -> Int[Array, " belief"]:
+        return self._policy.act(self.problem, beliefs, year, allowed)
 
     @property
     def _bounds(self) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.compiling import is_staging, jit
-from jaxpomdp.problems.models import Problem
+from jaxpomdp.problems.models import POMDP, Problem
 
 # Compiled code cannot hold a string, so it holds the status's position here, its *code*. Users see both.
 STATUSES = ("converged", "stalled", "max_iterations", "timeout", "invalid", "interrupted", "multichain", "running")
@@ -86,8 +86,10 @@ def is_well_formed(problem: Problem) -> Bool[Array, ""]:
     """Whether the problem is free of NaN and infinity, and allows an action in every state."""
     leaves = [leaf for leaf in jax.tree.leaves(problem) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     finite = jnp.isfinite(sum(leaf.sum() for leaf in leaves))
-    allowed = getattr(problem, "allowed", None)
-    return finite if allowed is None else finite & allowed.any(1).all()
+    if isinstance(problem, POMDP):
+        limits = problem.change_limits
+        return finite if limits is None else finite & (limits.lowest <= limits.highest).all()
+    return finite if problem.allowed is None else finite & problem.allowed.any(1).all()
 
 
 def update_convergence(

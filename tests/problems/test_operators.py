@@ -2,7 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpomdp.problems.operators import Dense, PostDecision
+from jaxpomdp.problems.operators import Dense
+from jaxpomdp.problems.two_stage import PostDecision
 
 rng = np.random.default_rng(0)
 KERNEL = rng.dirichlet(np.ones(7), 7)

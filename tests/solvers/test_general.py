@@ -12,7 +12,7 @@ from scipy import sparse
 
 import jaxpomdp as jp
 from jaxpomdp.problems.observations import MixedObservability
-from jaxpomdp.problems.operators import PostDecision
+from jaxpomdp.problems.two_stage import PostDecision
 from jaxpomdp.solvers import pomdp
 from jaxpomdp.solvers.general import structure
 from tests.helpers import as_dense, brute_force, random_arrays, small_harvest

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxpomdp as jp
 from experiments.models import paradox
-from jaxpomdp.problems.operators import PostDecision
+from jaxpomdp.problems.two_stage import PostDecision
 from jaxpomdp.solvers.post_decision import bumps, relaxation, solver
 from jaxpomdp.solvers.stopping import Limits
 from tests.helpers import as_dense, brute_force, random_arrays, small_harvest

@@ -8,9 +8,9 @@ from jaxpomdp.analysis.closed_loop.results import ARRAYS_HELD, ClosedLoop, as_re
 from jaxpomdp.analysis.closed_loop.running import run_all
 from jaxpomdp.analysis.closed_loop.world import Scenario
 from jaxpomdp.builders.functions import TRACING_ERRORS
-from jaxpomdp.ecology.harvest import Dynamics
 from jaxpomdp.ecology.operating.protocol import OperatingModel
 from jaxpomdp.ecology.procedures.protocol import Procedure
+from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpomdp.ecology.harvest import ORDERS, Dynamics
+from jaxpomdp.ecology.harvest import ORDERS
 from jaxpomdp.ecology.operating import chance
 from jaxpomdp.ecology.operating.protocol import ByReplicate, OperatingModel, StockStart, StockYear
+from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced, working_dtype

@@ -22,8 +22,9 @@ from jaxpomdp.problems.lagged import Lagged
 from jaxpomdp.problems.mixture import Mixture
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.problems.observations import MixedObservability, Observation
-from jaxpomdp.problems.operators import Dense, PostDecision, Transition
+from jaxpomdp.problems.operators import Dense, Transition
 from jaxpomdp.problems.sparse import Exogenous, Sparse
+from jaxpomdp.problems.two_stage import PostDecision
 
 
 def _record_sparse(operator: Sparse, prefix: str, arrays: Arrays) -> Header:

@@ -12,6 +12,7 @@ With blocks, a vector is extended to the states outside its block by a constant,
 value or any policy's. So the extended vector is still a lower bound, and within a block it beats none of that block's.
 """
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -23,8 +24,10 @@ from jaxtyping import Array, Float, Int
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import argmax, contract, dot, indices
 from jaxpomdp.numerics.compiling import jit
-from jaxpomdp.numerics.linear import adjoint
+from jaxpomdp.numerics.linear import adjoint, fixed_point, rounding_allowance
+from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.problems.policies import ControllerTables
 from jaxpomdp.solvers.general.views import continuation
 from jaxpomdp.solvers.policy import AlphaVectors, Record, SolvedPolicy
 
@@ -45,6 +48,7 @@ class GeneralPolicy(SolvedPolicy):
 
     # Only with a single block. It makes the nodes a controller, which is what gradients differentiate.
     link: Int[Array, "year node observation"] | None = None
+    first_node: Int[Array, " group"] | None = None  # For each root. By default, the node that is best there.
 
     # Only with blocks.
     states: Int[Array, "block state"] | None = None  # As in `Blocks`.
@@ -83,7 +87,7 @@ class GeneralPolicy(SolvedPolicy):
     def horizon(self) -> float:
         return len(self.action) if self.finite else float("inf")
 
-    def act(self, problem: POMDP, beliefs: Array, year: Array | int) -> Array:
+    def act(self, problem: POMDP, beliefs: Array, year: Array | int, allowed: ActionRange | None) -> Array:
         year = jnp.minimum(year, len(self.action) - 1)
         node = self.best_node(beliefs, year)
         action = self.action[year].ravel()[node]
@@ -94,6 +98,45 @@ class GeneralPolicy(SolvedPolicy):
         first_step_is_better = (beliefs * advantage.astype(beliefs.dtype)).sum(1) > 0
         return jnp.where(first_step_is_better, self.first_step.action, action)
 
+    def _controller(self) -> tuple[Int[Array, " node"], Int[Array, "node observation"]]:
+        """The actions and the links of a policy that has a single block and no horizon."""
+        assert self.link is not None
+        return self.action[0, 0], self.link[0]
+
+    def _first_nodes(self, problem: POMDP) -> Int[Array, " group"]:
+        if self.first_node is not None:
+            return self.first_node
+        return argmax(dot(problem.observation.split_start(problem.start), self.vectors[0, 0].T))
+
+    def _start_vector(self, problem: POMDP, values: Float[Array, "node state"]) -> Float[Array, " state"]:
+        """Each state's value in the node that its root starts in."""
+        in_group = problem.observation.split_start(jnp.ones_like(problem.start))
+        return (in_group * values[self._first_nodes(problem)]).sum(0)
+
+    def start_vector(self, problem: POMDP) -> Array:
+        return self._start_vector(problem, self.vectors[0, 0])
+
+    def tables(self, problem: POMDP) -> ControllerTables:
+        action, link = self._controller()
+        first_nodes = self._first_nodes(problem)
+        next_node = jnp.vstack([link, first_nodes.repeat(link.shape[1] // first_nodes.size)])
+        return ControllerTables(action[next_node], next_node)
+
+    def revalued(self, problem: POMDP, guess: Array, accuracy: Array) -> Self:
+        action, link = self._controller()
+        effective_horizon = 1 / (1 - problem.discount)
+        vectors, residual = fixed_point(
+            lambda values: continuation(problem, action, link, values),
+            problem.reward.T[action],
+            guess[0, 0],
+            accuracy / effective_horizon,
+        )
+        # If Bv ≥ v − ρ, then α = v − ρ/(1 − γ) has α ≤ Bα, as `evaluation` requires.
+        _, states, observations = problem.observation.shape
+        rounding = rounding_allowance(jnp.abs(vectors).max() + jnp.abs(problem.reward).max(), states + observations)
+        margin = (jnp.maximum(-residual.min(), 0) + rounding) * effective_horizon
+        return dataclasses.replace(self, vectors=(vectors - margin)[None, None], first_node=self._first_nodes(problem))
+
     def occupancy(self, problem: POMDP) -> Array:
         vectors = self.vectors[0, 0]
         action = self.action[0, 0]
@@ -101,7 +144,7 @@ class GeneralPolicy(SolvedPolicy):
         if self.finite or link is None:  # `evaluate` has no use for it.
             return jnp.zeros((), vectors.dtype)
         return adjoint(
-            lambda values: _start_value(problem, vectors, values),
+            lambda values: dot(problem.start, self._start_vector(problem, values)),
             lambda values: continuation(problem, action, link[0], values),
             vectors,
         )
@@ -114,7 +157,7 @@ class GeneralPolicy(SolvedPolicy):
         if not self.finite:
             # V = start·v + μ·(Bv − v), as in `SolvedPolicy.evaluate`.
             backed_up = _backup(problem, action[0], self.link[0], vectors)
-            return _start_value(problem, vectors, vectors) + (occupancy * (backed_up - vectors)).sum()
+            return dot(problem.start, self.start_vector(problem)) + (occupancy * (backed_up - vectors)).sum()
 
         # With a horizon, backward induction evaluates the controller exactly.
         def year_before(next_values: Array, nodes: tuple[Array, Array]) -> tuple[Array, None]:
@@ -122,7 +165,7 @@ class GeneralPolicy(SolvedPolicy):
             return _backup(problem, year_action, year_link, next_values), None
 
         values, _ = jax.lax.scan(year_before, 0 * vectors, (action, self.link), reverse=True)
-        return _start_value(problem, vectors, values)
+        return dot(problem.start, self._start_vector(problem, values))
 
     def alpha_vectors(self, problem: POMDP, observed_values: int) -> AlphaVectors:
         by_block = AlphaVectors(np.asarray(self.vectors[0]), np.asarray(self.action[0]))
@@ -143,6 +186,7 @@ class GeneralPolicy(SolvedPolicy):
             "node_action": self.action,
             "node_link": self.link,
             "node_vectors": self.vectors,
+            "first_nodes": self.first_node,
             "block_states": self.states,
             "outside": self.outside_value,
         }
@@ -168,6 +212,7 @@ class GeneralPolicy(SolvedPolicy):
             action=required("node_action"),
             finite=record.header["finite"],
             link=optional("node_link"),
+            first_node=optional("first_nodes"),
             states=optional("block_states"),
             outside_value=optional("outside"),
             first_step=FirstStep(required("opening_vector"), required("opening_action")) if has_first_step else None,
@@ -195,15 +240,6 @@ def first_step_for(problem: POMDP, policy: GeneralPolicy, action: Int[Array, ""]
     next_values, _ = jax.lax.scan(add_observation, jnp.zeros_like(predicted), indices(problem.observation.shape[2]))
     vector = problem.reward[:, action] + problem.discount * problem.transition.expect_each(next_values, action[None])[0]
     return FirstStep(vector, action)
-
-
-def _start_value(
-    problem: POMDP, solved_vectors: Float[Array, "node state"], values: Float[Array, "node state"]
-) -> Float[Array, ""]:
-    """The start belief's value under `values`, if each root starts in the node that is best by `solved_vectors`."""
-    weighted_roots = problem.observation.split_start(problem.start)
-    first_node = argmax(dot(weighted_roots, solved_vectors.T))
-    return (weighted_roots * values[first_node]).sum()
 
 
 def _backup(

@@ -6,8 +6,14 @@ post-decision state e is the solution β* of the linear equations β = Bβ, wher
 
     (Bβ)[k](e) = Σ_s G(e, s) Σ_z O(s, z)·(R(s, a) + γ·β[k'](e(s, a))).
 
-Any two such tables make a policy that a manager could follow, and no policy beats the optimum. So
-q·β*[k] ≤ W(q) for every node k and belief q, however the tables were chosen.
+Any two such tables make a policy that a manager could follow, given that
+
+- with a lag, a node's action is the same on every observation; and
+- with limits on change, each node belongs to a regime, takes only actions allowed there, and moves
+  only to nodes of the regime that follows.
+
+No policy beats the optimum. So q·β*[k] ≤ W(q) for every node k and belief q, however the tables
+were chosen. B never leaves a model, so hidden models are solved for one at a time.
 
 An iterative solve gives only an approximation β. Let ρ ≥ 0 be such that Bβ ≥ β − ρ everywhere, and
 put β⁻ = β − ρ/(1 − γ). The coefficients of β in B are non-negative and sum to γ, so B is a monotone
@@ -25,10 +31,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpomdp.numerics.arrays import dot
+from jaxpomdp.numerics.arrays import indices
 from jaxpomdp.numerics.linear import fixed_point, rounding_allowance
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.solvers.post_decision.model import likelihoods_of, transition_of
+from jaxpomdp.solvers.post_decision import regimes
+from jaxpomdp.solvers.post_decision.model import (
+    by_model,
+    for_each_model,
+    join_models,
+    likelihoods_of,
+    stride_of,
+    transition_of,
+)
 
 
 class Controller(NamedTuple):
@@ -36,6 +50,7 @@ class Controller(NamedTuple):
 
     action: Int[Array, "node observation"]
     next_node: Int[Array, "node observation"]
+    regime: Int[Array, " node"]
 
 
 class Evaluation(NamedTuple):
@@ -50,45 +65,73 @@ def evaluate(
 ) -> Evaluation:
     """Solve β = Bβ to about `accuracy`. The margin holds whatever the guess, and even if the solve stops short."""
     effective_horizon = 1 / (1 - problem.discount)
-    vectors, residual = fixed_point(
-        lambda vectors: discounted_future(problem, controller, vectors),
-        expected_rewards(problem, controller),
-        guess,
-        accuracy / effective_horizon,
-    )
-    # The residual is Bβ − β, computed afresh at the returned β. So ρ is its most negative entry,
-    # plus what rounding may have hidden in a backup's sums over states and observations.
-    _, states, observations = problem.observation.shape
-    rounding = rounding_allowance(jnp.abs(vectors).max() + jnp.abs(problem.reward).max(), states + observations)
-    return Evaluation(vectors, margin=(jnp.maximum(-residual.min(), 0) + rounding) * effective_horizon)
+
+    def evaluate_model(model: POMDP, own_guess: Float[Array, "node state"]) -> Evaluation:
+        expect_growth = transition_of(model).expect_growth
+        vectors, residual = fixed_point(
+            lambda vectors: model.discount * expect_growth(_future(model, controller, vectors)),
+            expect_growth(_rewards(model, controller)),
+            own_guess,
+            accuracy / effective_horizon,
+        )
+        # The residual is Bβ − β, computed afresh at the returned β. So ρ is its most negative entry,
+        # plus what rounding may have hidden in a backup's sums over states and observations.
+        _, states, observations = model.observation.shape
+        rounding = rounding_allowance(jnp.abs(vectors).max() + jnp.abs(model.reward).max(), states + observations)
+        return Evaluation(vectors, margin=(jnp.maximum(-residual.min(), 0) + rounding) * effective_horizon)
+
+    vectors, margins = for_each_model(evaluate_model, problem, by_model(problem, guess))
+    return Evaluation(join_models(vectors), margins.max())
 
 
-def expected_rewards(problem: POMDP, controller: Controller) -> Float[Array, "node state"]:
-    """The constant part of B: Σ_s G(e, s) Σ_z O(s, z)·R(s, a)."""
-    return _expectation(problem, problem.reward.T.ravel(), controller.action * len(problem.start))
-
-
-def discounted_future(
+def before_survey(
     problem: POMDP, controller: Controller, vectors: Float[Array, "node state"]
 ) -> Float[Array, "node state"]:
-    """The linear part of B: γ·Σ_s G(e, s) Σ_z O(s, z)·β[k'](e(s, a))."""
-    states = len(problem.start)
-    # Put `states` copies of β[k'](0) before each β[k']. Then β[k'](max(s − a·stride, 0)), for all s,
-    # is the slice that starts a·stride before β[k'] does. This needs a·stride ≤ states: no quota
-    # may lie beyond the grid of stocks.
-    padded = jnp.concatenate([jnp.broadcast_to(vectors[:, :1], vectors.shape), vectors], axis=1)
-    offsets = (2 * controller.next_node + 1) * states - controller.action * transition_of(problem).stride
-    return problem.discount * _expectation(problem, padded.ravel(), offsets)
+    """The inner sum of B: Σ_z O(s, z)·(R(s, a) + γ·β[k'](e(s, a))), for each node k and state s."""
+
+    def for_model(model: POMDP, own_vectors: Float[Array, "node state"]) -> Float[Array, "node state"]:
+        return _rewards(model, controller) + model.discount * _future(model, controller, own_vectors)
+
+    return join_models(for_each_model(for_model, problem, by_model(problem, vectors)))
 
 
-def _expectation(
-    problem: POMDP, entries: Float[Array, " entry"], offsets: Int[Array, "node observation"]
+def back_up(problem: POMDP, controller: Controller, vectors: Float[Array, "node state"]) -> Float[Array, "node state"]:
+    """Bβ."""
+    return transition_of(problem).expect_growth(before_survey(problem, controller, vectors))
+
+
+def _rewards(model: POMDP, controller: Controller) -> Float[Array, "node state"]:
+    """Σ_z O(s, z)·R(s, a)."""
+    return _over_observations(model, model.reward.T.ravel(), controller.action * len(model.start))
+
+
+def _future(model: POMDP, controller: Controller, vectors: Float[Array, "node state"]) -> Float[Array, "node state"]:
+    """Σ_z O(s, z)·β[k'](e(s, a)). Each structure has its own way to lay β[k'](e(·, a)) out as a slice."""
+    states = len(model.start)
+    after_actions = transition_of(model).after_actions
+    if model.change_limits is not None:  # A node is entered only by its regime's last action.
+        entries = after_actions(vectors, regimes.parts(model, controller.regime).last_action)
+        offsets = controller.next_node * states
+    elif (stride := stride_of(model)) is not None:
+        # Put `states` copies of β[k'](0) before each β[k']. Then β[k'](max(s − a·stride, 0)), for all s,
+        # is the slice that starts a·stride before β[k'] does. This needs a·stride ≤ states: no quota
+        # may lie beyond the grid of stocks.
+        entries = jnp.concatenate([jnp.broadcast_to(vectors[:, :1], vectors.shape), vectors], axis=1)
+        offsets = (2 * controller.next_node + 1) * states - controller.action * stride
+    else:
+        entries = after_actions(vectors[controller.next_node.ravel()], controller.action.ravel())
+        offsets = indices(len(entries)).reshape(controller.action.shape) * states
+    return _over_observations(model, entries.ravel(), offsets)
+
+
+def _over_observations(
+    model: POMDP, entries: Float[Array, " entry"], offsets: Int[Array, "node observation"]
 ) -> Float[Array, "node state"]:
-    """Σ_s G(e, s) Σ_z O(s, z)·entries[offsets[k, z] + s], for each node k and post-decision state e.
+    """Σ_z O(s, z)·entries[offsets[k, z] + s], for each node k and state s.
 
     Looping over z with contiguous slices is ten times faster on a CPU than one large gather.
     """
-    likelihoods = likelihoods_of(problem)
+    likelihoods = likelihoods_of(model)
     states = likelihoods.shape[1]
 
     def add_observation(
@@ -99,5 +142,5 @@ def _expectation(
         return total + slices * likelihood[None, :], None
 
     zeros = jnp.zeros((len(offsets), states), entries.dtype)
-    by_next_state, _ = jax.lax.scan(add_observation, zeros, (offsets.T, likelihoods))
-    return dot(by_next_state, transition_of(problem).kernel.T)
+    total, _ = jax.lax.scan(add_observation, zeros, (offsets.T, likelihoods))
+    return total

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpomdp.numerics.arrays import argmax, contract, dot
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision.bumps import decompose
-from jaxpomdp.solvers.post_decision.model import transition_of
+from jaxpomdp.solvers.post_decision.model import shifts_of
 from jaxpomdp.solvers.post_decision.relaxation import (
     CAPACITY,
     GROUP,
@@ -60,7 +60,7 @@ def refine(
 
     def refine_group(group: Int[Array, ""], refined: Refined) -> Refined:
         nodes = jax.lax.dynamic_slice_in_dim(chosen, group * GROUP, GROUP)
-        weights = decompose(posteriors_of(problem, beliefs[nodes]), relaxed.bumps, transition_of(problem).stride)
+        weights = decompose(posteriors_of(problem, beliefs[nodes]), relaxed.bumps, shifts_of(problem).stride)
         weights = weights.reshape(GROUP, *relaxed.weights.shape[1:])
         first_slot = refined.relaxed.slots_used
         write = jax.lax.dynamic_update_slice_in_dim

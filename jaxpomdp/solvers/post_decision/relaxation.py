@@ -30,7 +30,8 @@ these is non-negative, so r' ≥ 0.
     (Tv)(node) = Σ_z max_a [b_z·R(·, a) + γ·(Σ_j w_j·|φ_{j−a}|·v(j − a) + Σ_e r'(e)·v(δ_e))].
 
 By 1 and 2, W ≤ TW at every node that has a value. With nothing refined, T on the point masses is
-the backup of the fast informed bound (Hauskrecht, 2000).
+the backup of the fast informed bound (Hauskrecht, 2000). With a lag, W and T both take the
+maximum outside the sum over z, and all that follows is unchanged.
 
 **4. T is monotone, and a γ-contraction.** Whatever the action, the coefficients of v in the inner
 bracket are non-negative and sum to |shift_a(b_z)| = |b_z|, and Σ_z |b_z| = 1. They are transition
@@ -71,7 +72,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.problems.operators import gather_below
+from jaxpomdp.problems.two_stage import gather_below
 from jaxpomdp.solvers.post_decision.model import likelihoods_of, q_values_of, root_beliefs, transition_of
 
 GROUP = 8  # Nodes that are refined or backed up together, in one matrix product.
@@ -158,7 +159,7 @@ def node_values(
 
 def posteriors_of(problem: POMDP, beliefs: Float[Array, "belief state"]) -> Float[Array, "posterior state"]:
     """The unnormalised posteriors b_z of post-decision beliefs: all of the first belief's, then the next one's."""
-    priors = dot(beliefs, transition_of(problem).kernel)
+    priors = transition_of(problem).grow(beliefs)
     return (priors[:, None, :] * likelihoods_of(problem)[None]).reshape(-1, beliefs.shape[1])
 
 
@@ -170,6 +171,31 @@ def discounted_future(
     as_point_masses = dot(backup.next_belief, nodes.point_masses)
     correction = jnp.pad(dot(backup.next_weights, nodes.corrections), (Layout.of(problem).plain_rows, 0))
     return problem.discount * (as_point_masses + correction)
+
+
+def action_scores(
+    problem: POMDP, relaxed: RelaxedMDP, node_rows: Int[Array, " node"], values: Float[Array, " row"]
+) -> tuple[Float[Array, "state action"], Float[Array, "bump action"]]:
+    """The two tables with which, by step 5, the action a scores b_z·first[:, a] + w·second[:, a].
+
+    The second holds γ·g_{j−a}. A bump shifted past position 0 reads that empty bump's g, which is zero.
+    """
+    actions = problem.reward.shape[1]
+    nodes = node_values(problem, relaxed, node_rows, values)
+    corrections = problem.discount * nodes.corrections.reshape(relaxed.bumps.shape[:2])
+    shifted_corrections = jax.vmap(lambda level: gather_below(level, actions, 1))(corrections)
+    return q_values_of(problem, nodes.point_masses), shifted_corrections.reshape(-1, actions)
+
+
+def _choose(
+    problem: POMDP, q_values: Float[Array, "posterior action"]
+) -> tuple[Int[Array, " posterior"], Float[Array, " posterior"]]:
+    """The best action for each posterior of a group, and its Q-value. With a lag, a node's posteriors share one."""
+    if not problem.observation_lag:
+        return argmax(q_values), q_values.max(1)
+    by_node = q_values.reshape(GROUP, -1, q_values.shape[1])
+    action = argmax(by_node.sum(1)).repeat(by_node.shape[1])
+    return action, q_values[indices(action.size), action]
 
 
 def back_up(
@@ -186,16 +212,9 @@ def back_up(
     pruning and in the working precision.
     """
     layout = Layout.of(problem)
-    actions = problem.reward.shape[1]
     levels, positions, _ = relaxed.bumps.shape
     beliefs = node_beliefs(problem, relaxed)
-
-    # By step 5, action a scores  b_z·state_q_values[:, a] + w·shifted_corrections[:, a],  where
-    # shifted_corrections[j, a] = γ·g_{j−a}. A bump shifted past position 0 reads that empty bump's g, which is zero.
-    nodes = node_values(problem, relaxed, node_rows, values)
-    state_q_values = q_values_of(problem, nodes.point_masses)
-    corrections = problem.discount * nodes.corrections.reshape(levels, positions)
-    shifted_corrections = jax.vmap(lambda level: gather_below(level, actions, 1))(corrections)
+    state_q_values, shifted_corrections = action_scores(problem, relaxed, node_rows, values)
 
     plain_rows = _plain_rows_in_groups(layout)  # A plain row has the same number as its node.
     group_rows = jnp.concatenate([plain_rows, layout.plain_rows + indices(CAPACITY)]).reshape(-1, GROUP)
@@ -211,10 +230,10 @@ def back_up(
 
         def add_corrections(q_values: Float[Array, "posterior action"]) -> Float[Array, "posterior action"]:
             weights = group_weights().reshape(len(q_values), -1).astype(q_values.dtype)
-            return q_values + dot(weights, shifted_corrections.reshape(-1, actions))
+            return q_values + dot(weights, shifted_corrections)
 
         q_values = _apply_if(is_refined, add_corrections, dot(posteriors, state_q_values))
-        action = argmax(q_values)
+        action, best_q_values = _choose(problem, q_values)
 
         def store_next_weights(next_weights: Float[Array, "slot bump"]) -> Float[Array, "slot bump"]:
             shifted = _shift_weights(group_weights().astype(next_weights.dtype), action)
@@ -227,7 +246,7 @@ def back_up(
             return by_row.at[group_rows[group]].set(total)
 
         return Backup(
-            values=store_sum(backup.values, q_values.max(1)),
+            values=store_sum(backup.values, best_q_values),
             reward=store_sum(backup.reward, (posteriors * problem.reward.T[action]).sum(1)),
             next_belief=store_sum(backup.next_belief, transition_of(problem).to_post_states(posteriors, action)),
             next_weights=_apply_if(is_refined, store_next_weights, backup.next_weights),

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxpomdp.numerics.arrays import argmax, dot, draw, normalise
+from jaxpomdp.numerics.arrays import argmax, dot, draw, indices, normalise
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.solvers.post_decision import informed, regimes
+from jaxpomdp.solvers.post_decision.belief_points import Candidates
 from jaxpomdp.solvers.post_decision.bumps import standard_deviations
-from jaxpomdp.solvers.post_decision.model import q_values_of, transition_of
+from jaxpomdp.solvers.post_decision.model import by_model, is_extinct, q_values_of, transition_of
 
 BUMP_LEVELS = 4  # How many widths `_bump_widths` gives.
 _REPLICATES = 16
@@ -28,57 +30,93 @@ _EXTINCTION_WEIGHT = 1e-6  # Nearly drops state zero, yet leaves something to no
 class BeliefSample(NamedTuple):
     """What the simulation found."""
 
-    mdp_values: Float[Array, " state"]  # Roughly, each post-decision state's value if states were observed.
-    beliefs: Float[Array, "belief state"]  # Post-decision.
-    weights: Float[Array, " belief"]  # Roughly in proportion to each belief's occupancy.
+    candidates: Candidates  # Their weights are roughly in proportion to their occupancy.
     bump_widths: Float[Array, " level"]  # Standard deviations in states, widest first.
+
+
+class _Manager(NamedTuple):
+    """What each replicate's manager knows when setting a quota."""
+
+    belief: Float[Array, "replicate state"]
+    last_action: Int[Array, " replicate"]
+    latest_observation: Int[Array, " replicate"]
 
 
 class _Year(NamedTuple):
     """What is kept of each simulated year."""
 
     post_decision_belief: Float[Array, "*year replicate state"]
-    standard_deviation: Float[Array, "*year replicate"]  # Of the posterior that follows it.
+    regime: Int[Array, "*year replicate"]
+    standard_deviation: Float[Array, "*year replicate"]  # Of the year's posterior, given the model.
     survival: Float[Array, "*year replicate"]  # That posterior's probability of a state above zero.
 
 
-def sample_beliefs(problem: POMDP) -> BeliefSample:
+def guide_values(problem: POMDP) -> Float[Array, "regime state"]:
+    """Roughly, each post-decision state's value to a manager who is well informed."""
+    if problem.change_limits is not None:
+        zeros = jnp.zeros((regimes.count(problem), len(problem.start)), problem.start.dtype)
+        return informed.iterate(problem, informed.iterate(problem, zeros))
+
+    # Value iteration on v(e) = Σ_s G(e, s)·max_a [R(s, a) + γ·v(e(s, a))].
+    def sweep(_: int, values: Float[Array, " state"]) -> Float[Array, " state"]:
+        return transition_of(problem).expect_growth(q_values_of(problem, values).max(1))
+
+    sweeps = jnp.minimum(_EFFECTIVE_HORIZONS / (1 - problem.discount), _MAX_SWEEPS).astype(jnp.int32)
+    return jax.lax.fori_loop(0, sweeps, sweep, jnp.zeros_like(problem.start))[None]
+
+
+def sample_beliefs(problem: POMDP, guide: Float[Array, "regime state"]) -> BeliefSample:
     """Simulate the belief filter from the start belief. The seed is fixed, so a solve is repeatable."""
     transition = transition_of(problem)
     observation_table = problem.observation.table[0]
     states = len(problem.start)
-    mdp_values = _mdp_values(problem)
-    q_values = q_values_of(problem, mdp_values)
+    q_values = informed.q_values(problem, guide).mT
 
-    def simulate_year(
-        beliefs: Float[Array, "replicate state"], uniform: Float[Array, " replicate"]
-    ) -> tuple[Float[Array, "replicate state"], _Year]:
-        post_decision = transition.to_post_states(beliefs, argmax(dot(beliefs, q_values)))
-        # Replicates are kept from extinction, since there is little to learn from an empty stock.
-        prior = normalise(dot(post_decision, transition.kernel).at[:, 0].multiply(_EXTINCTION_WEIGHT))
+    def act(manager: _Manager, year: Int[Array, ""]) -> Int[Array, " replicate"]:
+        scores = dot(manager.belief, q_values[year % len(q_values)])
+        if problem.change_limits is None:
+            return argmax(scores)
+        allowed = problem.change_limits.in_year(year, manager.last_action, manager.latest_observation)
+        return argmax(jnp.where(allowed.holds(indices(scores.shape[1])), scores, -jnp.inf))
+
+    def grow(post_decision: Float[Array, "replicate state"]) -> Float[Array, "replicate state"]:
+        """Replicates are kept from extinction, since there is little to learn from an empty stock."""
+        return normalise(transition.grow(post_decision) * jnp.where(is_extinct(problem), _EXTINCTION_WEIGHT, 1)[None])
+
+    def survey(prior: Float[Array, "replicate state"], uniform: Float[Array, " replicate"]) -> tuple[Array, Array]:
         observation = draw(dot(prior, observation_table).cumsum(1), uniform)
-        posterior = normalise(prior * observation_table.T[observation])
-        return posterior, _Year(post_decision, standard_deviations(posterior), survival=1 - posterior[:, 0])
+        return observation, normalise(prior * observation_table.T[observation])
 
-    uniforms = jnp.asarray(np.random.default_rng(0).random((_YEARS, _REPLICATES)), mdp_values.dtype)
-    _, years = jax.lax.scan(simulate_year, jnp.broadcast_to(problem.start, (_REPLICATES, states)), uniforms)
+    def simulate_year(manager: _Manager, inputs: tuple[Array, Array]) -> tuple[_Manager, _Year]:
+        year, uniform = inputs
+        action = act(manager, year)
+        if problem.observation_lag:
+            observation, posterior = survey(manager.belief, uniform)
+            post_decision = transition.to_post_states(posterior, action)
+            belief = grow(post_decision)
+        else:
+            post_decision = transition.to_post_states(manager.belief, action)
+            observation, posterior = survey(grow(post_decision), uniform)
+            belief = posterior
+        regime = regimes.following(problem, year, action, observation)
+        survival = 1 - by_model(problem, posterior)[:, :, 0].sum(0)
+        return _Manager(belief, action, observation), _Year(
+            post_decision, regime, _spread(problem, posterior), survival
+        )
+
+    uniforms = jnp.asarray(np.random.default_rng(0).random((_YEARS, _REPLICATES)), guide.dtype)
+    unread = jnp.zeros(_REPLICATES, jnp.int32)
+    start = _Manager(jnp.broadcast_to(problem.start, (_REPLICATES, states)), unread, unread)
+    _, years = jax.lax.scan(simulate_year, start, (indices(_YEARS), uniforms))
     weights = (_year_weights(problem)[:, None] * (years.survival + _EXTINCTION_WEIGHT)).ravel()
-    return BeliefSample(
-        mdp_values=mdp_values,
-        beliefs=years.post_decision_belief.reshape(-1, states),
-        weights=weights,
-        bump_widths=_bump_widths(years.standard_deviation.ravel(), weights),
-    )
+    candidates = Candidates(years.post_decision_belief.reshape(-1, states), years.regime.ravel(), weights)
+    return BeliefSample(candidates, _bump_widths(years.standard_deviation.ravel(), weights))
 
 
-def _mdp_values(problem: POMDP) -> Float[Array, " state"]:
-    """Value iteration on v(e) = Σ_s G(e, s)·max_a [R(s, a) + γ·v(e(s, a))]."""
-
-    def sweep(_: int, values: Float[Array, " state"]) -> Float[Array, " state"]:
-        return dot(transition_of(problem).kernel, q_values_of(problem, values).max(1))
-
-    sweeps = jnp.minimum(_EFFECTIVE_HORIZONS / (1 - problem.discount), _MAX_SWEEPS).astype(jnp.int32)
-    return jax.lax.fori_loop(0, sweeps, sweep, jnp.zeros_like(problem.start))
+def _spread(problem: POMDP, beliefs: Float[Array, "belief state"]) -> Float[Array, " belief"]:
+    """Each belief's standard deviation given the model, averaged over the models."""
+    parts = by_model(problem, beliefs)
+    return (jax.vmap(standard_deviations)(parts).T * normalise(parts.sum(2).T)).sum(1)
 
 
 def _year_weights(problem: POMDP) -> Float[Array, " year"]:

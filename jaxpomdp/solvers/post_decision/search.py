@@ -26,8 +26,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import argmax, dot, indices
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.problems.operators import PostDecision
-from jaxpomdp.solvers.post_decision.model import q_values_of, transition_of
+from jaxpomdp.problems.two_stage import PostDecision, TwoStage
+from jaxpomdp.solvers.post_decision.model import model_count, q_values_of, transition_of
 
 # Larger products run faster, but a chunk of beliefs tries every action that any one of them needs.
 BLOCK = 32  # Vectors in one matrix product.
@@ -72,12 +72,22 @@ def make_tables(
     )
 
 
+def _after(
+    transition: TwoStage, tables: SearchTables, block: Int[Array, ""], action: Int[Array, ""]
+) -> Float[Array, "state vector"]:
+    """One block's shortfalls at the post-decision state to which the action takes each state."""
+    if isinstance(transition, PostDecision):  # Whole rows are far quicker to fetch.
+        return tables.shortfall[block, transition.post_state(action, indices(transition.shape[1]))]
+    return transition.after_actions(tables.shortfall[block].T, jnp.full(BLOCK, action)).T
+
+
 def best_actions(
-    transition: PostDecision,
+    transition: TwoStage,
     tables: SearchTables,
     beliefs: Float[Array, "belief state"],
     search_fraction: float = 1.0,
     min_improvement: Float[Array, ""] | float = 0.0,
+    sharing: int = 1,
 ) -> Int[Array, " belief"]:
     """The best action for each belief; on a tie, the lowest that was tried. Fastest when the beliefs are alike.
 
@@ -86,20 +96,23 @@ def best_actions(
 
     - lies in the top `search_fraction` of the range from the best Q so far to the highest optimistic value, and
     - exceeds the best Q so far by more than `min_improvement`.
+
+    Each run of `sharing` beliefs gets one action, that with the best sum. They are the posteriors of a late survey.
     """
-    optimistic = dot(beliefs, tables.optimistic)
+
+    def shared(by_belief: Float[Array, "belief ..."]) -> Float[Array, "run ..."]:
+        return by_belief.reshape(-1, sharing, *by_belief.shape[1:]).sum(1)
+
+    optimistic = shared(dot(beliefs, tables.optimistic))
     highest = optimistic.max(1)
-    states = indices(transition.shape[1])
 
     def q_values_of_action(action: Int[Array, ""]) -> Float[Array, " belief"]:
-        post_states = transition.post_state(action, states)
-
         def include_block(block: Int[Array, ""], shortfall: Float[Array, " belief"]) -> Float[Array, " belief"]:
             # The innermost kernel. A product followed by `max` runs several times faster than by `argmax`.
-            return jnp.maximum(shortfall, dot(beliefs, tables.shortfall[block, post_states]).max(1))
+            return jnp.maximum(shortfall, dot(beliefs, _after(transition, tables, block, action)).max(1))
 
-        shortfall = jax.lax.fori_loop(0, tables.block_count, include_block, jnp.full_like(highest, -jnp.inf))
-        return optimistic[:, action] + shortfall
+        shortfall = jax.lax.fori_loop(0, tables.block_count, include_block, jnp.full_like(beliefs[:, 0], -jnp.inf))
+        return optimistic[:, action] + shared(shortfall)
 
     def contenders(best_q_value: Float[Array, " belief"]) -> Bool[Array, " action"]:
         threshold = jnp.maximum(highest - search_fraction * (highest - best_q_value), best_q_value + min_improvement)
@@ -119,7 +132,7 @@ def best_actions(
         return _Search(pending & ~tried, tried, best_q_value, best_action)
 
     most_optimistic = argmax(optimistic)
-    no_actions = jnp.zeros(transition.actions, bool)
+    no_actions = jnp.zeros(transition.shape[0], bool)
     start = _Search(
         pending=no_actions.at[most_optimistic].set(True),
         tried=no_actions,
@@ -127,6 +140,12 @@ def best_actions(
         best_action=most_optimistic,
     )
     return jax.lax.while_loop(lambda search: search.pending.any(), try_next_action, start).best_action
+
+
+def scaled_stock(problem: POMDP, top: float, dtype: DTypeLike) -> Float[Array, " state"]:
+    """From 0 to `top` along each model's grid. Beliefs with like means of it want like actions."""
+    models = model_count(problem)
+    return jnp.tile(jnp.linspace(0, top, len(problem.start) // models, dtype=dtype), models)
 
 
 def approximate_argsort(keys: Float[Array, " item"]) -> Int[Array, " item"]:
@@ -144,10 +163,10 @@ def greedy_actions(
 ) -> Int[Array, " belief"]:
     """The action of the best alpha vector for each belief, with no lossy pruning, in the beliefs' precision."""
     tables = make_tables(problem, vectors, count, beliefs.dtype)
-    belief_count, states = beliefs.shape
+    belief_count = len(beliefs)
     chunk_size = min(belief_count, _ACTING_CHUNK)
     # Beliefs with like means want like actions, so sorted chunks need to try few.
-    order = approximate_argsort(dot(beliefs, jnp.linspace(0, 1, states, dtype=beliefs.dtype)))
+    order = approximate_argsort(dot(beliefs, scaled_stock(problem, 1, beliefs.dtype)))
     chunks = jnp.pad(order, (0, -belief_count % chunk_size), mode="edge").reshape(-1, chunk_size)
     actions = jax.lax.map(lambda chunk: best_actions(transition_of(problem), tables, beliefs[chunk]), chunks)
     return jnp.zeros(belief_count, jnp.int32).at[order].set(actions.ravel()[:belief_count])

@@ -13,16 +13,19 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpomdp.numerics.arrays import dot
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.problems.operators import PostDecision
+from jaxpomdp.problems.two_stage import TwoStage
 from jaxpomdp.solvers import point_based, stopping
-from jaxpomdp.solvers.post_decision import lower, relaxation, sampling, upper
-from jaxpomdp.solvers.post_decision.model import root_beliefs
+from jaxpomdp.solvers.post_decision import informed, lookahead, lower, regimes, relaxation, sampling
+from jaxpomdp.solvers.post_decision.model import model_count, root_beliefs, stride_of
 from jaxpomdp.solvers.post_decision.policy import PostDecisionPolicy
 from jaxpomdp.solvers.stopping import Convergence, Limits
 
 _PATIENCE = 2  # The lower bound stops after this many slow rounds in a row.
 _UPPER_ROUNDS_TO_TARGET = 25  # The upper bound stops if, at its last round's pace, it would need this many more.
 _GAP_OVER_ACCURACY = 50  # Each bound's linear algebra may use up about one part in this many of the target gap.
+
+
+UpperBound = lookahead.BumpBound | informed.InformedBound
 
 
 class Activity(NamedTuple):
@@ -36,34 +39,44 @@ class State(NamedTuple):
     """The solver between rounds."""
 
     lower: lower.LowerBound
-    upper: upper.UpperBound
+    upper: UpperBound
     value_estimate: Float[Array, ""]  # Of V(b₀), to turn a relative tolerance into an accuracy.
     activity: Activity
 
 
 def applies(problem: POMDP) -> bool:
     """Whether this solver can take the problem."""
-    return isinstance(problem.transition, PostDecision) and problem.observation.ignores_action
+    return isinstance(problem.transition, TwoStage) and problem.observation.ignores_action
+
+
+def _has_bumps(problem: POMDP) -> bool:
+    """Whether the upper bound can be refined by bumps."""
+    return stride_of(problem) is not None and problem.change_limits is None
 
 
 def working_elements(problem: POMDP) -> int:
     """About how many numbers a solve holds at once. The factors allow for copies and temporaries."""
     actions, states, observations = problem.observation.shape
+    models = model_count(problem)
+    controller_vectors = 80 * lower.capacity(problem) * states  # Mostly the bases that GMRES keeps.
+    if not _has_bumps(problem):
+        return controller_vectors + (12 * actions * observations + 8 * regimes.count(problem)) * states
     bumps = sampling.BUMP_LEVELS * actions  # A level has about one position for each action.
-    bump_weights = 2 * relaxation.CAPACITY * observations * bumps
-    node_beliefs = 8 * states * (states + bumps)
-    controller_vectors = 80 * lower.CAPACITY * states  # Mostly the bases that GMRES keeps.
+    bump_weights = 2 * models * relaxation.CAPACITY * observations * bumps
+    node_beliefs = 8 * states * (states // models + bumps)
     return bump_weights + node_beliefs + controller_vectors
 
 
 @jit(work="brief")
 def initialise(problem: POMDP) -> tuple[State, Convergence]:
     """Sample some beliefs, and set both bounds up."""
-    sample = sampling.sample_beliefs(problem)
-    root_values = dot(root_beliefs(problem), sample.mdp_values)
+    guide = sampling.guide_values(problem)
+    sample = sampling.sample_beliefs(problem, guide)
+    root_values = dot(root_beliefs(problem), guide.max(0))
+    has_bumps = _has_bumps(problem)
     state = State(
-        lower=lower.initialise(problem, sample.mdp_values, sample.beliefs, sample.weights),
-        upper=upper.initialise(problem, sample.mdp_values, sample.bump_widths),
+        lower=lower.initialise(problem, guide, sample.candidates),
+        upper=lookahead.initialise(problem, guide[0], sample.bump_widths) if has_bumps else informed.initialise(guide),
         value_estimate=(dot(problem.start, problem.reward) + problem.discount * root_values).max(),
         activity=Activity(lower_slow_rounds=jnp.int32(0), upper_stopped=jnp.bool_(False)),
     )
@@ -96,9 +109,11 @@ def _improve_lower(problem: POMDP, limits: Limits, state: State) -> lower.LowerB
 
 
 @jit()
-def _improve_upper(problem: POMDP, limits: Limits, state: State) -> upper.UpperBound:
-    def improve() -> upper.UpperBound:
-        return upper.improve(problem, state.upper, _accuracy(problem, limits, state))
+def _improve_upper(problem: POMDP, limits: Limits, state: State) -> UpperBound:
+    def improve() -> UpperBound:
+        if isinstance(state.upper, informed.InformedBound):
+            return informed.improve(problem, state.upper)
+        return lookahead.improve(problem, state.upper, _accuracy(problem, limits, state))
 
     return jax.lax.cond(state.activity.upper_stopped, lambda: state.upper, improve)
 
@@ -125,8 +140,7 @@ def _assess_progress(
     # to bumps. So the upper bound's pace is judged only from the third.
     on_pace = previous.upper - upper_bound > (gap - target_gap) / _UPPER_ROUNDS_TO_TARGET
     worth_continuing = on_pace | (previous.iterations < 2)
-    slots_full = state.upper.relaxed.slots_used >= relaxation.CAPACITY
-    upper_stopped = state.activity.upper_stopped | ~worth_continuing | slots_full
+    upper_stopped = state.activity.upper_stopped | ~worth_continuing | state.upper.is_full
 
     stalled = (lower_slow_rounds >= _PATIENCE) & upper_stopped
     convergence = stopping.update_convergence(limits, previous, lower_bound, upper_bound, gap <= target_gap, stalled)

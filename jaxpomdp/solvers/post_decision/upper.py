@@ -1,4 +1,4 @@
-"""The upper bound: solve the relaxed MDP approximately, and certify the result.
+"""The upper bound for one model: solve the relaxed MDP approximately, and certify the result.
 
 `relaxation` shows that W ≤ v*, the fixed point of a monotone backup T with T(v + c) = Tv + γ·c.
 Take any values v, and let ρ ≥ 0 be such that Tv ≤ v + ρ at every node that has a value. Then
@@ -7,7 +7,7 @@ u = v + ρ/(1 − γ) satisfies
     Tu = Tv + γ·ρ/(1 − γ) ≤ v + ρ + γ·ρ/(1 − γ) = u.
 
 By monotonicity u ≥ Tu ≥ T²u ≥ ... → v*, so W ≤ v + ρ/(1 − γ) at those nodes. The roots are among
-them, so
+them, so without a lag
 
     V(b₀) ≤ max_a [b₀·R(·, a) + γ·v(root a)] + γ·ρ/(1 − γ).
 
@@ -36,14 +36,15 @@ from jaxpomdp.numerics.arrays import dot, indices
 from jaxpomdp.numerics.linear import fixed_point, rounding_allowance
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision import refinement
-from jaxpomdp.solvers.post_decision.bumps import make_bumps
-from jaxpomdp.solvers.post_decision.model import transition_of
+from jaxpomdp.solvers.post_decision.bumps import decompose, make_bumps
+from jaxpomdp.solvers.post_decision.model import shifts_of
 from jaxpomdp.solvers.post_decision.relaxation import (
     CAPACITY,
     GROUP,
     Backup,
     Layout,
     RelaxedMDP,
+    action_scores,
     back_up,
     discounted_future,
     node_values,
@@ -60,7 +61,8 @@ class UpperBound(NamedTuple):
     values: Float[Array, " row"]  # v, without its margin.
     backup: Backup  # The last backup of each row, whose actions start the next round's policy iteration.
     priority: Float[Array, " node"]  # For the next round's refinement.
-    bound: Float[Array, ""]  # On V(b₀): the least of all rounds so far.
+    margin: Float[Array, ""]  # ρ/(1 − γ). It is infinite before the first round.
+    start_q_bounds: Float[Array, " action"]  # The bracket above for each first action, plus the margin.
 
 
 class _PolicyIteration(NamedTuple):
@@ -80,7 +82,7 @@ def initialise(problem: POMDP, guess: Float[Array, " state"], bump_widths: Float
     """
     states, actions = problem.reward.shape
     observations = problem.observation.shape[2]
-    bumps = make_bumps(bump_widths, states, transition_of(problem).stride)
+    bumps = make_bumps(bump_widths, states, shifts_of(problem).stride)
     bump_count = bumps.shape[0] * bumps.shape[1]
     values = jnp.pad(guess, (0, actions + CAPACITY))
     return UpperBound(
@@ -98,7 +100,8 @@ def initialise(problem: POMDP, guess: Float[Array, " state"], bump_widths: Float
             next_weights=jnp.zeros((CAPACITY, bump_count), guess.dtype),
         ),
         priority=jnp.zeros(states + actions + bump_count, guess.dtype),
-        bound=jnp.array(jnp.inf, guess.dtype),
+        margin=jnp.array(jnp.inf, guess.dtype),
+        start_q_bounds=jnp.full(actions, jnp.inf, guess.dtype),
     )
 
 
@@ -110,7 +113,7 @@ def improve(problem: POMDP, upper: UpperBound, accuracy: Float[Array, ""]) -> Up
 
     # Rows that have never been backed up: the point masses in the first round, and later the slots just filled.
     first_new_group = jnp.where(
-        jnp.isfinite(upper.bound), layout.plain_groups + upper.relaxed.slots_used // GROUP, layout.root_groups
+        jnp.isfinite(upper.margin), layout.plain_groups + upper.relaxed.slots_used // GROUP, layout.root_groups
     )
     solved = _policy_iteration(problem, relaxed, node_rows, guess, upper.backup, first_new_group, accuracy)
     values = jnp.where(_is_plain_root_row(layout), solved.backup.values, solved.values)
@@ -126,8 +129,17 @@ def improve(problem: POMDP, upper: UpperBound, accuracy: Float[Array, ""]) -> Up
         values=values,
         backup=solved.backup,
         priority=refinement.priorities(problem, relaxed, node_rows, solved.backup, start_q_values),
-        bound=jnp.minimum(upper.bound, start_q_values.max() + margin),  # Each round's bound holds by itself.
+        margin=margin,
+        start_q_bounds=start_q_values + margin,
     )
+
+
+def q_bounds(problem: POMDP, upper: UpperBound, beliefs: Float[Array, "belief state"]) -> Float[Array, "belief action"]:
+    """Bounds on b·R(·, a) + γ·W(shift_a(b)) for any beliefs, which are decomposed as a node's posteriors are."""
+    relaxed = upper.relaxed
+    by_state, by_bump = action_scores(problem, relaxed, rows_of_nodes(problem, relaxed), upper.values)
+    weights = decompose(beliefs, relaxed.bumps, shifts_of(problem).stride).astype(beliefs.dtype)
+    return dot(beliefs, by_state) + dot(weights, by_bump) + beliefs.sum(1, keepdims=True) * upper.margin
 
 
 def _policy_iteration(
