@@ -90,13 +90,19 @@ def bare_quota(series: Series, settings: Settings, discount: float) -> BareQuota
     return BareQuota(quota, fitted.posterior.converged)
 
 
+def _growth_table_escapements(fitted: FittedStock) -> np.ndarray:
+    if not isinstance(fitted, Assessment):
+        return np.linspace(0, _GROWTH_TABLE_TOP, _GROWTH_TABLE_ROWS)
+    stocks = fitted.grid.stocks
+    return np.linspace(0, stocks[-1], _GROWTH_TABLE_ROWS) if fitted.grid.is_even else stocks
+
+
 def _advice_from_fit(name: str, fitted: FittedStock, discount: float) -> Advice:
     """What the fit alone can say, which is all that there is for a stock with no surplus."""
     settings = fitted.posterior.settings
     least, greatest = fitted.observed_range
     fit = Fit({name: dataclasses.replace(fitted.posterior, scale=fitted.scale)})
-    top = fitted.grid.stocks[-1] if isinstance(fitted, Assessment) else _GROWTH_TABLE_TOP
-    escapements = checks.finite("stocks", np.linspace(0, top, _GROWTH_TABLE_ROWS))
+    escapements = checks.finite("stocks", _growth_table_escapements(fitted))
     return Advice(
         stock=name,
         year=fitted.quota_year,
@@ -136,7 +142,10 @@ def _advice_with_quota(name: str, assessment: Assessment, discount: float) -> Ad
     }
     scale = assessment.scale
     estimate = assessment.estimate
-    grid_options = {"grid_points": assessment.grid.stocks.size, "quota_step": assessment.grid.step * scale}
+    grid = assessment.grid
+    grid_options = {"grid_points": grid.stocks.size, "quota_step": grid.quota_step(assessment.quota) * scale}
+    if not grid.is_even:
+        grid_options["grid_widening"] = grid.widening
     return dataclasses.replace(
         advice,
         quota=assessment.quota * scale,

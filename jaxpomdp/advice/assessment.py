@@ -6,29 +6,24 @@ Everything here is in units of the stock's largest biomass, so the user's units 
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Float, Int
 
-from jaxpomdp.advice.grid import Grid, choose_grid
-from jaxpomdp.ecology.binning import bin_outcomes
-from jaxpomdp.ecology.harvest import harvest_pomdp
-from jaxpomdp.ecology.noise import LogNormal
+from jaxpomdp.advice.filtering import filter_history
+from jaxpomdp.advice.grid import Grid, choose_grid, lost_stock, may_lose_stock, widened_grid
 from jaxpomdp.ecology.reference_points import ReferencePoints
 from jaxpomdp.errors import InputError
 from jaxpomdp.inference.estimate import fit_series
-from jaxpomdp.inference.likelihood import padded_length
 from jaxpomdp.inference.posterior import Posterior
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.simulation.exact import evaluate, start_value
 from jaxpomdp.simulation.policies import Policy, memoryless_actions
-from jaxpomdp.simulation.records import filter_likelihoods, quantiles
+from jaxpomdp.simulation.records import quantiles
 from jaxpomdp.simulation.rollouts import Simulation, simulate
 from jaxpomdp.solvers.api import solve
 from jaxpomdp.solvers.solutions import POMDPSolution
@@ -41,6 +36,7 @@ _SMALL_GRID = 140
 _ROUNDS_ON_SMALL_GRID = 6
 _ROUNDS_ON_LARGE_GRID = 3
 
+_NEGLIGIBLE_VALUE = 1e-6  # Of the carrying capacity.
 _BELIEF_BATCH = 160  # Beliefs are padded to a multiple of this. It affects only speed.
 
 
@@ -65,19 +61,15 @@ def check_discount(discount: float) -> None:
         raise InputError(f"discount is {discount:g}; it must be above 0 and below 1 (0.95 for a rate of about 5%)")
 
 
-@jit(work="brief")
-def survey_likelihoods(
-    stocks: Float[Array, " state"], surveys: Float[ArrayLike, " year"], sigma_m: Float[ArrayLike, "*year"]
-) -> Float[Array, "year state"]:
-    """Each survey's likelihood, up to a factor; a missing survey's is flat.
+def is_worthless(value: float, capacity: float) -> bool:
+    """Whether a value is so near zero that a share of it would be mere rounding."""
+    return value < _NEGLIGIBLE_VALUE * capacity
 
-    It is averaged around each grid point, so that a precise survey cannot slip between two.
-    """
-    # A survey y of the stock x has log y ~ N(log x − σ²/2, σ²). As a function of x, that is proportional to
-    #     exp[−(log x − log y − σ²/2)²/(2σ²)] = x · (a lognormal density of x, with mean y·exp(σ²)),
-    # so binning that lognormal does the averaging. Half a step stands for x at zero, which is then not ruled out.
-    density = bin_outcomes(stocks, jnp.nan_to_num(surveys) * jnp.exp(sigma_m**2), LogNormal(sigma_m), "linear")
-    return jnp.where(jnp.isnan(surveys)[:, None], 1, density * jnp.maximum(stocks, stocks[1] / 2)[None, :])
+
+def proven_share(lower: float, upper: float, capacity: float) -> float | None:
+    """The share of the best possible value that a policy is certain to earn; None if there is nothing to earn."""
+    # The policy earns at least `lower`, and never less than zero. The best earns at most `upper`.
+    return None if is_worthless(upper, capacity) else min(max(lower / upper, 0.0), 1.0)
 
 
 def solve_repeatably(problem: POMDP) -> POMDPSolution:
@@ -126,7 +118,13 @@ class FittedStock:
 
     def suitable_grid(self) -> Grid:
         """The grid that suits this model."""
-        return choose_grid(self.reference, self.series, self.posterior.sigma_g, self.sigma_m)
+        series = self.series
+        grid = choose_grid(self.reference, series, self.posterior.sigma_g, self.sigma_m)
+        if may_lose_stock(grid, series):
+            beliefs, start = filter_history(grid.problem(self.posterior, self.sigma_m), grid, series, self.sigma_m)
+            if lost_stock(grid, beliefs[series.surveyed][-1], start):
+                return widened_grid(grid.stocks[-1], self.reference, series, self.sigma_m)
+        return grid
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,13 +147,13 @@ class Assessment(FittedStock):
 
     @functools.cached_property
     def action(self) -> int:
-        """The advised quota's position on the grid."""
+        """The advised quota's position among those on offer."""
         return int(actions_at(self.solution, np.asarray(self.problem.start)[None])[0])
 
     @property
     def quota(self) -> float:
         """The advised quota."""
-        return float(self.grid.stocks[self.action])
+        return float(self.grid.quotas[self.action])
 
     @property
     def estimate(self) -> StockEstimate:
@@ -204,7 +202,7 @@ class Assessment(FittedStock):
             return PolicyResult(self.quota, self.lower)
         first_action = memoryless_actions(self.problem, policy, checks.finite("survey", [self.last_survey]))[0]
         value = start_value(self.problem, evaluate(self.problem, policy), first_action)
-        return PolicyResult(float(self.grid.stocks[int(first_action)]), float(value))
+        return PolicyResult(float(self.grid.quotas[int(first_action)]), float(value))
 
 
 def fit_stock(series: Series, settings: Settings, discount: float) -> FittedStock:
@@ -222,32 +220,8 @@ def fit_stock(series: Series, settings: Settings, discount: float) -> FittedStoc
 def assess(fitted: FittedStock, grid: Grid, discount: float) -> Assessment:
     """Filter the series, and solve from the belief at its end."""
     series = fitted.series
-    survey = LogNormal(fitted.sigma_m)
-    model = harvest_pomdp(
-        fitted.posterior, grid.stocks, survey=survey, discount=discount, survey_stride=grid.survey_stride
-    )
-    beliefs, next_belief = _filter_history(model, series, fitted.sigma_m)
-    start = beliefs[-1] if np.isnan(series.catch[-1]) else next_belief
+    model = grid.problem(fitted.posterior, fitted.sigma_m, discount)
+    beliefs, start = filter_history(model, grid, series, fitted.sigma_m)
     problem = POMDP(model.transition, model.observation, model.reward, discount, start, grids=model.grids)
     solution = solve_repeatably(problem)
     return Assessment(fitted.scale, series, fitted.posterior, fitted.reference, grid, beliefs, solution)
-
-
-def _filter_history(
-    model: POMDP, series: Series, sigma_m: float
-) -> tuple[Float[np.ndarray, "year state"], Float[np.ndarray, " state"]]:
-    """Each year's belief, and the one predicted after the last catch."""
-    years = series.year.size
-
-    def pad(column: Float[np.ndarray, " year"]) -> Any:
-        """So that stocks share the compiled filter."""
-        return checks.numbers("", np.pad(column, (0, padded_length(years) - years), constant_values=np.nan))
-
-    # A catch of NaN restarts the filter, as the fit restarts after a catch that takes the whole survey.
-    # The last year's is kept even so, since no later survey could correct a uniform belief.
-    restarts = series.emptied & (np.arange(years) < years - 1)
-    catches = np.where(restarts, np.nan, series.catch)
-    survey_sd = np.nan_to_num(pad(series.survey_sd(sigma_m)))
-    likelihoods = survey_likelihoods(model.grids.states, pad(series.biomass), survey_sd)
-    beliefs, predictions = filter_likelihoods(model, likelihoods, pad(catches))
-    return np.asarray(beliefs)[:years], np.asarray(predictions)[years - 1]

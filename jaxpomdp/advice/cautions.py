@@ -4,14 +4,15 @@ The thresholds decide only what is said, never the quota. The messages and docs/
 MSY is the maximum sustainable yield, and K the carrying capacity.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpomdp.advice.assessment import PROJECTION_YEARS, Assessment, FittedStock
+from jaxpomdp.advice.assessment import PROJECTION_YEARS, Assessment, FittedStock, proven_share
 from jaxpomdp.inference.convergence import MAX_R_HAT, MIN_ESS
 from jaxpomdp.inference.stock_fit import StockFit
-from jaxpomdp.problems.two_stage import PostDecision
+from jaxpomdp.problems.two_stage import OneKernel
 
 FEW_TRANSITIONS = 15
 _HEAVY_HARVEST_RATE = 0.7
@@ -19,7 +20,6 @@ _NEGLIGIBLE_CATCH = 0.002  # Of the largest biomass. Catches in a unit a thousan
 _PRIOR_TAIL = 0.025
 _MAX_UNFISHED_RISK = 0.1
 _MAX_RELATIVE_GAP = 0.02  # Ten times the gap that the solver aims at.
-_NEGLIGIBLE_GAP = 1e-9  # Keeps a stock that is worth nothing from failing on rounding alone.
 _MAX_YEARS_LISTED = 5
 
 PROCESS_ONLY = (
@@ -109,7 +109,7 @@ def unfished_collapse_risk(assessment: Assessment) -> float:
     stocks = assessment.grid.stocks
     reference = assessment.reference
     transition = assessment.problem.transition
-    assert isinstance(transition, PostDecision)
+    assert isinstance(transition, OneKernel)
     growth = np.asarray(transition.kernel)  # From escapement to next stock, which with no catch is the whole year.
     # The probability of being at each stock without ever having collapsed.
     surviving = np.eye(stocks.size)[np.abs(stocks - reference.capacity).argmin()]
@@ -156,22 +156,22 @@ def _about_policy(assessment: Assessment) -> Iterator[str]:
 def _about_accuracy(assessment: Assessment) -> Iterator[str]:
     grid = assessment.grid
     scale = assessment.scale
-    solution = assessment.solution
+    reference = assessment.reference
     if grid.coarse_quota:
         yield (
             f"The grid is at its size limit of {grid.stocks.size} points, so a quota step "
-            f"({amount(grid.step * scale)}) is more than a fifth of the MSY "
-            f"({amount(assessment.reference.msy * scale)})."
+            f"({amount(grid.quota_step(reference.msy) * scale)}) is more than a fifth of the MSY "
+            f"({amount(reference.msy * scale)})."
         )
-    if grid.coarse_stock:
+    share = proven_share(assessment.lower, float(assessment.solution.upper), reference.capacity)
+    if share is None or share >= 1 - _MAX_RELATIVE_GAP:
+        return
+    if grid.is_even:
+        yield f"The solver could only prove that the policy earns {share:.1%} of the best possible value."
+    else:
         yield (
-            f"The grid is at its size limit of {grid.stocks.size} points, and the stock is only a few steps of "
-            f"{amount(grid.step * scale)} from zero. Rounding overstates its risk of extinction."
-        )
-    if float(solution.upper - solution.lower) > _MAX_RELATIVE_GAP * float(solution.upper) + _NEGLIGIBLE_GAP:
-        yield (
-            f"The solver could only prove that the policy earns {float(solution.lower / solution.upper):.1%} of the "
-            "best possible value."
+            f"The policy is proven to earn at least {math.floor(share * 1000) / 10}% of the best possible value, and "
+            "may earn more. So small a stock needs an uneven grid, on which the solver's upper bound is looser."
         )
 
 

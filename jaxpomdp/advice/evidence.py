@@ -10,10 +10,11 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import ndtri
 
-from jaxpomdp.advice.assessment import Assessment, FittedStock, actions_at, solve_repeatably, survey_likelihoods
+from jaxpomdp.advice.assessment import Assessment, FittedStock, actions_at, is_worthless, solve_repeatably
+from jaxpomdp.advice.filtering import survey_likelihoods
 from jaxpomdp.analysis.sensitivity import derivatives_table
 from jaxpomdp.analysis.tuning import tune_rule
-from jaxpomdp.ecology.harvest import harvest_pomdp, survey_operator
+from jaxpomdp.ecology.harvest import survey_operator
 from jaxpomdp.ecology.noise import LogNormal, Noise, with_scale
 from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, rules_at
 from jaxpomdp.ecology.transitions import Dynamics
@@ -144,7 +145,7 @@ def _plausible_surveys(assessment: Assessment, prior: Float[Array, " state"]) ->
     grid = assessment.grid
     low, high = quantiles(grid.stocks, prior, (0.005, 0.995))
     error_factor = np.exp(2.5 * assessment.sigma_m)
-    highest = max(high * error_factor, 10 * grid.step)  # Leaves a range to show even for a stock at zero.
+    highest = max(high * error_factor, grid.stocks[10])  # Leaves a range to show even for a stock at zero.
     return np.linspace(low / error_factor, min(highest, grid.stocks[-1]), _NEXT_SURVEY_VALUES)
 
 
@@ -161,7 +162,9 @@ def next_survey_table(assessment: Assessment, policies: dict[str, Policy]) -> pd
         year += 1
     surveys = _plausible_surveys(assessment, prior)
     sigma_m = prior.dtype.type(assessment.sigma_m)
-    likelihoods = survey_likelihoods(problem.grids.states, surveys.astype(prior.dtype), sigma_m)
+    likelihoods = survey_likelihoods(
+        problem.grids.states, surveys.astype(prior.dtype), sigma_m, assessment.grid.is_even
+    )
     beliefs = np.asarray(_compiled_condition(prior[None, :], likelihoods)[0])
     quotas = _quotas_by_policy(assessment, policies, surveys, beliefs).assign(year=year)
     return quotas.melt(["year", "survey"], var_name="policy", value_name="quota")
@@ -190,15 +193,8 @@ def _perturbed_problem(
     assessment: Assessment, productivity: Array, K: Array, sigma_g: Array, sigma_m: Array, discount: Array
 ) -> POMDP:
     """The assessment's POMDP, where `productivity`, `K` and `sigma_g` are factors on the fitted ones."""
-    problem = assessment.problem
-    return harvest_pomdp(
-        _ScaledGrowth(assessment.posterior, productivity, K, sigma_g),
-        problem.grids.states,
-        survey=LogNormal(sigma_m),
-        discount=discount,
-        survey_stride=assessment.grid.survey_stride,
-        start=problem.start,
-    )
+    growth = _ScaledGrowth(assessment.posterior, productivity, K, sigma_g)
+    return assessment.grid.problem(growth, sigma_m, discount, assessment.problem.start)
 
 
 def sensitivity_table(assessment: Assessment) -> pd.DataFrame:
@@ -249,7 +245,7 @@ def tuned_rules_table(assessment: Assessment) -> pd.DataFrame:
     rows = []
     for name, rule in initial_rules.items():
         tuned = tune_rule(assessment.problem, rule, solution=assessment.solution, steps=_TUNING_STEPS)
-        share = 1.0 if np.isnan(tuned.share) else tuned.share  # NaN means that the POMDP's policy earns nothing.
+        share = 1.0 if is_worthless(assessment.lower, reference.capacity) else tuned.share
         row = {"rule": name, "value": tuned.value * assessment.scale, "share": share}
         for parameter, value in tuned.parameters.items():
             row[parameter] = value if parameter == "fraction" else value * assessment.scale

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpomdp
-from jaxpomdp.advice.assessment import Assessment, assess, check_discount, fit_stock
+from jaxpomdp.advice.assessment import Assessment, assess, check_discount, fit_stock, is_worthless
 from jaxpomdp.advice.cautions import cautions
 from jaxpomdp.advice.index_advice import advise_from_indices
 from jaxpomdp.advice.stock_series import StockSeries, check_names, distinct_notes, read_series
@@ -203,7 +203,7 @@ def _tables(records: list[Record]) -> _Tables:
         for policy in POLICIES:
             for years_ahead, share in enumerate(record["rebuilt"][policy]):
                 shares_rebuilt.append((record["sigma_m"], policy, years_ahead, share))
-            if record["lower"] > 0:
+            if not is_worthless(record["lower"], record["capacity"]):
                 relative_values.append((record["sigma_m"], policy, record[f"value_{policy}"] / record["lower"]))
     return _Tables(
         summary,

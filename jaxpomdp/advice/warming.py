@@ -5,7 +5,6 @@ from jaxtyping import Array
 
 from jaxpomdp.advice.assessment import actions_at
 from jaxpomdp.advice.grid import Grid, choose_grid
-from jaxpomdp.ecology.harvest import harvest_pomdp
 from jaxpomdp.ecology.noise import LogNormal, Noise
 from jaxpomdp.ecology.reference_points import ESCAPEMENTS, ReferencePoints
 from jaxpomdp.ecology.transitions import Dynamics
@@ -56,5 +55,5 @@ class _StandIn(Dynamics):
 def warm_up(series: Series, sigma_m: float) -> None:
     """Take one round on a problem of the size that the stock is likely to need."""
     if grid := likely_grid(series, sigma_m):
-        problem = harvest_pomdp(_StandIn(), grid.stocks, survey=LogNormal(0.1), survey_stride=grid.survey_stride)
+        problem = grid.problem(_StandIn(), sigma_m=0.1)
         actions_at(solve(problem, max_iterations=1), np.asarray(problem.start)[None])

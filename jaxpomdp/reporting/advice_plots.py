@@ -1,12 +1,24 @@
 """The plots of an advice report. The templates call these by name."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from jaxpomdp.advice.result import Advice, quota_figures
-from jaxpomdp.reporting.figures import FIGURE_SIZE, GREY, PALETTE, series_style, single_panel, style_axes, with_legend
+from jaxpomdp.reporting.figures import (
+    FIGURE_SIZE,
+    GREY,
+    PALETTE,
+    series_style,
+    short_number,
+    single_panel,
+    style_axes,
+    with_legend,
+)
 
 _BLUE = PALETTE[0]  # The fit, and the POMDP's policy.
 _VERMILION = PALETTE[1]  # The year of the advice.
@@ -25,6 +37,23 @@ def _line_per_policy(axes: Axes, table: pd.DataFrame, x: str, y: str, years: pd.
     axes.set_ylim(bottom=0)
 
 
+def _log_floor(advice: Advice) -> float | None:
+    """Where logarithmic axes start, for a stock that is too small to see on linear ones; otherwise None."""
+    if "grid_widening" not in advice.options:
+        return None
+    return advice.observed_range[0] / 2
+
+
+def _logarithmic(axes: Axes, name: Literal["x", "y"], floor: float) -> None:
+    axes.set(**{f"{name}scale": "log"})
+    axes.autoscale(axis=name)
+    axes.set(**{f"{name}lim": (floor, None)})
+    axis = axes.xaxis if name == "x" else axes.yaxis
+    axis.set_major_formatter(FuncFormatter(short_number))
+    axis.set_minor_formatter(NullFormatter())
+    axis.set_label_text(f"{axis.get_label_text()} (log scale)")
+
+
 def history(advice: Advice) -> Figure:
     """The data, the filter's estimate, and the prediction for the quota's year."""
     table = advice.tables["history"]
@@ -39,6 +68,8 @@ def history(advice: Advice) -> Figure:
     axes.errorbar(
         [advice.year], [figures.estimate], bar_lengths, fmt="o", color=_VERMILION, label=f"In {advice.year}", zorder=5
     )
+    if floor := _log_floor(advice):
+        _logarithmic(axes, "y", floor)
     return with_legend(figure, columns=2)
 
 
@@ -61,7 +92,12 @@ def growth(advice: Advice) -> Figure:
         figures = quota_figures(advice)
         advised_escapement = max(figures.estimate - figures.quota, 0)
         axes.axvline(advised_escapement, color=_VERMILION, label=f"Advised for {advice.year}")
-    axes.set(xlim=(0, top), ylim=(0, None))
+    if floor := _log_floor(advice):
+        _logarithmic(axes, "x", floor)
+        _logarithmic(axes, "y", floor)
+        axes.set_xlim(right=top)
+    else:
+        axes.set(xlim=(0, top), ylim=(0, None))
     return with_legend(figure, columns=2)
 
 
@@ -102,4 +138,6 @@ def projections(advice: Advice) -> Figure:
     axes.fill_between(pomdp["year"], pomdp["stock_q05"], pomdp["stock_q95"], color=_BLUE, alpha=0.15, linewidth=0)
     _line_per_policy(axes, table, "year", "stock_median")
     axes.axhline(quota_figures(advice).capacity / 10, color=GREY, linewidth=1, label="Collapse (K/10)")
+    if floor := _log_floor(advice):
+        _logarithmic(axes, "y", floor)
     return with_legend(figure)

@@ -6,6 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jaxpomdp.advice.assessment import proven_share
 from jaxpomdp.advice.index_advice import RULE
 from jaxpomdp.advice.portfolio import POLICIES, Portfolio
 from jaxpomdp.advice.result import HOCKEY_STICK
@@ -58,6 +59,7 @@ def write_portfolio(portfolio: Portfolio, folder: Path) -> Path:
         rule=rule_count(portfolio),
         values=relative_values(portfolio),
         plots=[(sigma_m, _rebuilding_plot(rows)) for sigma_m, rows in portfolio.rebuilt.groupby("sigma_m", sort=False)],
+        proven_share=proven_share,
         stocks=zip(records(portfolio.summary), portfolio.warnings, strict=True),
     )
     write_csv(folder / "summary.csv", portfolio.summary)

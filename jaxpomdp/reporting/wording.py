@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxpomdp.advice.assessment import PROJECTION_YEARS
+from jaxpomdp.advice.assessment import PROJECTION_YEARS, proven_share
 from jaxpomdp.advice.cautions import amount
 from jaxpomdp.advice.result import Advice, quota_figures
 
@@ -31,10 +31,10 @@ class Table(NamedTuple):
 def proof(advice: Advice) -> str:
     """How close to optimal the policy is proven to be."""
     figures = quota_figures(advice)
-    if figures.upper < 1e-6 * figures.capacity:  # A ratio of bounds this near to zero would mean nothing.
+    share = proven_share(figures.lower, figures.upper, figures.capacity)
+    if share is None:
         return "In the fitted model no policy can earn anything from this stock."
-    # The policy earns at least `lower` and the best at most `upper`, so its share is at least their ratio.
-    percent = int(figures.lower / figures.upper * 1e4) / 100  # Rounded down, to stay true.
+    percent = int(share * 1e4) / 100  # Rounded down, to stay true.
     return (
         f"In the fitted model this policy is proven to earn at least {percent:.2f}% of the best possible "
         f"discounted catch, which lies between {amount(figures.lower, 4)} and {amount(figures.upper, 4)}."

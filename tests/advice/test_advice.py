@@ -128,7 +128,7 @@ def test_real_stocks_converge_and_persist(data, stock):
     assessment = assessed(data / "ram" / "stocks.csv", stock=stock)
     assert assessment.posterior.converged
     assert unfished_collapse_risk(assessment) < 0.01
-    assert assessment.grid.step <= assessment.reference.msy / 5
+    assert assessment.grid.quota_step(assessment.quota) <= assessment.reference.msy / 5
     assert assessment.lower > 0.98 * assessment.solution.upper
 
 
