@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable, Mapping
 from inspect import Parameter, signature
 from typing import Any
 
+import numpy as np
+
 from jaxpomdp.builders.functions import TRACING_ERRORS
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.solvers.api import solve, solve_average
-from jaxpomdp.solvers.solutions import Solution
+from jaxpomdp.solvers.constrained.api import solve_constrained
 
 Build = Callable[..., Problem]
 
@@ -55,8 +57,12 @@ def as_problem(problem: object) -> Problem:
     return problem
 
 
-def solve_as_asked(problem: Any, average: bool = False, **options: Any) -> Solution:
-    """Solve for the discounted value, or for the long-run average."""
+def solve_as_asked(problem: Any, average: bool = False, **options: Any) -> Any:
+    """Solve for the discounted value, for that within a limit on a cost, or for the long-run average."""
+    if "cost" in options or "limit" in options:
+        if average or "cost" not in options or np.ndim(options.get("limit", [])) != 0:
+            raise InputError("a constraint needs cost= and a single limit=, and cannot be on the long-run average")
+        return solve_constrained(problem, **options)
     return solve_average(problem, **options) if average else solve(problem, **options)
 
 

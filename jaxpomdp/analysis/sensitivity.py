@@ -52,7 +52,8 @@ def sensitivity(build: Build, parameters: Mapping[str, Any], **options: Any) -> 
     Args:
         build: Makes an MDP or POMDP from keyword arguments, with JAX operations.
         parameters: One number for each parameter.
-        **options: For `solve`. With `average=True`, for `solve_average`, and the value is the gain.
+        **options: For `solve`. With `average=True`, for `solve_average`, and the value is the gain. With `cost` and `limit`,
+            for `solve_constrained`.
 
     Returns:
         A table with columns parameter, at, value, derivative, elasticity and converged.
@@ -75,6 +76,6 @@ def sensitivity(build: Build, parameters: Mapping[str, Any], **options: Any) -> 
         if checks.finite(name, value).shape != ():
             raise InputError(f"{name} is {value!r}; it must be one number (jp.sweep takes several)")
     problem = build_problem(build, parameters)
-    if isinstance(problem, POMDP) and not post_decision.applies(problem):
+    if isinstance(problem, POMDP) and not post_decision.applies(problem) and "cost" not in options:
         options = {"method": "general"} | options  # Structure that is found in values may not survive a change in them.
     return derivatives_table(build, parameters, solve_as_asked(problem, **options))

@@ -40,6 +40,8 @@ class _Solving:
         solution = solve_as_asked(problem, **self.options)
         lower, upper = solution._bounds
         results: Results = {"lower": lower, "upper": upper}
+        if "cost" in self.options:
+            results["policy_cost"] = solution.cost
         if self.simulate:
             simulate_options = {} if self.simulate is True else self.simulate
             values = rollouts.simulate(problem, solution, **simulate_options).value[0]
@@ -61,7 +63,7 @@ class _Solving:
     def columns(self, members: Members, results: Results) -> dict[str, np.ndarray]:
         codes = results["status"]
         results = results | {"converged": codes == stopping.CONVERGED, "status": np.array(stopping.STATUSES)[codes]}
-        return members | {name: results[name] for name in SOLVED_COLUMNS if name in results}
+        return members | {name: results[name] for name in (*SOLVED_COLUMNS, "policy_cost") if name in results}
 
     def solutions(self, results: Results) -> tuple[Solution, ...] | None:
         def solution_of(member: int) -> Solution:

@@ -189,7 +189,8 @@ def sweep(
         memory: Bytes that the members being solved may use at once; by default a quarter of the device's.
         progress: Called with the number of this process's members done, and their total.
         **options: `tolerance`, `rtol`, `max_iterations`, `method` or `horizon`, for `solve`. With
-            `average=True`, they are for `solve_average`, whose bounds are on the gain.
+            `average=True`, they are for `solve_average`, whose bounds are on the gain. With `cost` and `limit`,
+            they are for `solve_constrained`, and the table gains `policy_cost`.
 
     Returns:
         Each member's bounds and status.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpomdp.builders.mixing import Models, model_weights, same_grid
+from jaxpomdp.builders.mixing import Models, model_weights, same_grid, same_tables
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
@@ -20,13 +20,6 @@ from jaxpomdp.problems.observations import MixedObservability, Observation
 from jaxpomdp.problems.operators import Dense, Transition
 from jaxpomdp.problems.sparse import Sparse, as_scipy
 from jaxpomdp.problems.two_stage import OneKernel
-
-
-def _same_tables(tables: Any, others: Any) -> bool:
-    """Whether two pytrees of whole numbers agree. Traced ones can be compared only in structure."""
-    if jax.tree.structure(tables) != jax.tree.structure(others):
-        return False
-    return is_traced((tables, others)) or jax.tree.all(jax.tree.map(np.array_equal, tables, others))
 
 
 def _check_rival(name: str, problem: Any, first: POMDP) -> None:
@@ -41,7 +34,7 @@ def _check_rival(name: str, problem: Any, first: POMDP) -> None:
         "observations": same_grid(grids.observations, first_grids.observations),
         "discount": same_grid(problem.discount, first.discount),
         "survey lag": problem.observation_lag == first.observation_lag,
-        "limits on the quota": _same_tables(problem.change_limits, first.change_limits),
+        "limits on the quota": same_tables(problem.change_limits, first.change_limits),
     }
     for what, agrees in agreement.items():
         if not agrees:

@@ -33,6 +33,13 @@ def same_grid(grid: Float[Array, "point ..."], other: Float[Array, "point ..."])
     return is_traced((grid, other)) or np.allclose(grid, other, rtol=_GRID_RTOL, atol=0)
 
 
+def same_tables(tables: Any, others: Any) -> bool:
+    """Whether two pytrees agree exactly. Traced ones can be compared only in structure."""
+    if jax.tree.structure(tables) != jax.tree.structure(others):
+        return False
+    return is_traced((tables, others)) or jax.tree.all(jax.tree.map(np.array_equal, tables, others))
+
+
 def check_alike(name: str, problem: Any, first: Problem) -> None:
     """Refuse a problem that differs from the first model in its type, or in the numbers on any of its grids."""
     if type(problem) is not type(first):
@@ -49,15 +56,9 @@ def check_alike(name: str, problem: Any, first: Problem) -> None:
         check_grid("states", variable.points, first_variable.points)
 
 
-def _check_same_discount_and_mask(name: str, problem: Problem, first: Problem) -> None:
-    for field in ("discount", "allowed"):
-        value = getattr(problem, field, None)  # A POMDP has no mask.
-        first_value = getattr(first, field, None)
-        if value is None or first_value is None:
-            same = value is first_value
-        else:
-            same = is_traced((value, first_value)) or np.array_equal(value, first_value)
-        if not same:
+def _check_same_terms(name: str, problem: Problem, first: Problem) -> None:
+    for field in ("discount", "allowed", "observation_lag", "change_limits"):
+        if not same_tables(getattr(problem, field, None), getattr(first, field, None)):  # Each type lacks some.
             raise InputError(f"{name} has another {field} than the first model; it must be the same in all")
 
 
@@ -69,7 +70,7 @@ def check_models(models: Models) -> tuple[tuple[str, ...], list[Any]]:
         raise InputError("the models must be a list of problems, or a dict of them by name, with at least one")
     for name, problem in by_name.items():
         check_alike(f"model {name}", problem, problems[0])
-        _check_same_discount_and_mask(f"model {name}", problem, problems[0])
+        _check_same_terms(f"model {name}", problem, problems[0])
     return tuple(map(str, by_name)), problems
 
 

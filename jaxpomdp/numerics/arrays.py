@@ -30,6 +30,13 @@ def working_dtype() -> np.dtype[Any]:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def in_float32(tree: Any) -> Any:
+    """The same pytree, with its floating-point arrays in float32."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(jnp.float32) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree
+    )
+
+
 def is_traced(tree: object) -> bool:
     """Whether any leaf belongs to a running `jit`, `vmap` or `grad`, so has no value yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

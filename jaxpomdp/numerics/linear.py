@@ -58,7 +58,7 @@ class _KrylovState(NamedTuple):
 
 
 def _gmres_cycle(
-    operator: LinearMap, target: Float[Array, " unknown"], tolerance: Float[Array, ""]
+    operator: LinearMap, target: Float[Array, " unknown"], tolerance: Float[Array, ""], directions: int
 ) -> Float[Array, " unknown"]:
     """An approximate solution of Ax = b, where A is `operator` and b is `target`.
 
@@ -67,7 +67,7 @@ def _gmres_cycle(
     """
 
     def unfinished(state: _KrylovState) -> Bool[Array, ""]:
-        return (state.size < _DIRECTIONS_PER_CYCLE) & (jnp.abs(state.residual).max() > tolerance)
+        return (state.size < directions) & (jnp.abs(state.residual).max() > tolerance)
 
     def add_direction(state: _KrylovState) -> _KrylovState:
         # The new direction p is the last image. The residual would give nothing new after a step of length zero.
@@ -93,7 +93,7 @@ def _gmres_cycle(
             solution=state.solution + step_length * new_direction,
         )
 
-    empty = jnp.zeros((_DIRECTIONS_PER_CYCLE, target.size), target.dtype)
+    empty = jnp.zeros((directions, target.size), target.dtype)
     start = _KrylovState(jnp.int32(0), directions=empty, images=empty, residual=target, solution=jnp.zeros_like(target))
     return jax.lax.while_loop(unfinished, add_direction, start).solution
 
@@ -108,12 +108,16 @@ class _RestartState(NamedTuple):
 
 
 def fixed_point(
-    step: LinearMap, constant: Float[Array, "*shape"], guess: Float[Array, "*shape"], tolerance: Float[Array, ""]
+    step: LinearMap,
+    constant: Float[Array, "*shape"],
+    guess: Float[Array, "*shape"],
+    tolerance: Float[Array, ""],
+    directions: int = _DIRECTIONS_PER_CYCLE,
 ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """Solve x = constant + step(x) for a linear contraction `step`. Return x and its residual, constant + step(x) − x.
 
     It stops once no entry of the residual exceeds `tolerance` or the level of rounding, once a cycle makes no progress,
-    or after `_MOST_CYCLES`. Only the residual tells which.
+    or after `_MOST_CYCLES`. Only the residual tells which. Fewer `directions` in a cycle suit a `step` that is cheap.
     """
 
     def operator(x: Float[Array, " unknown"]) -> Float[Array, " unknown"]:
@@ -124,7 +128,7 @@ def fixed_point(
         return (state.cycles < _MOST_CYCLES) & state.unfinished
 
     def cycle(state: _RestartState) -> _RestartState:
-        solution = state.solution + _gmres_cycle(operator, state.residual, tolerance)
+        solution = state.solution + _gmres_cycle(operator, state.residual, tolerance, directions)
         residual = constant.ravel() - operator(solution)
         floor = _RESIDUAL_FLOOR * jnp.finfo(solution.dtype).eps * jnp.abs(solution).max()
         improving = (state.cycles == 0) | (jnp.linalg.norm(residual) < _STALLED * jnp.linalg.norm(state.residual))

@@ -26,6 +26,7 @@ Where each bound is derived:
     A post-decision (harvest) POMDP           `post_decision/`
     A nearly post-decision dense POMDP        `pomdp._widening`
     Any other POMDP                           `general/`
+    A limit on an expected cost               `constrained/`
 
 `api` checks the options and picks a solver. A solver is a pair of functions, `initialise` and a step, which
 `stopping.Driver` repeats. `gradients` attaches derivatives afterwards, and `solutions` holds the results.

@@ -29,7 +29,7 @@ _VALUE_SWEEPS_PER_STEP = 25  # A sweep is cheap, so several are taken for each r
 Tree = TypeVar("Tree")
 
 
-def _detached(tree: Tree) -> Tree:
+def detach(tree: Tree) -> Tree:
     """The same arrays, without derivatives."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
@@ -43,7 +43,7 @@ def _check_tolerance(name: str, value: float | Array | None) -> Array:
     return checks.non_negative(name, value, zero=False)
 
 
-def _limits(
+def check_limits(
     problem: Problem, tolerance: float | Array | None, rtol: float | Array | None, max_iterations: int | None
 ) -> Limits:
     """The user's limits, checked and with their defaults."""
@@ -52,7 +52,7 @@ def _limits(
     if tolerance is None and rtol is None and isinstance(problem, POMDP):
         rtol = _POMDP_RTOL
     iterations: Any = np.int32(min(max_iterations or _DEFAULT_MAX_ITERATIONS, _LARGEST_INT32))
-    return _detached(Limits(_check_tolerance("tolerance", tolerance), _check_tolerance("rtol", rtol), iterations))
+    return detach(Limits(_check_tolerance("tolerance", tolerance), _check_tolerance("rtol", rtol), iterations))
 
 
 def working_elements(problem: Problem) -> int:
@@ -65,7 +65,7 @@ def working_elements(problem: Problem) -> int:
     return states * (8 * actions + 64)  # Copies of the Q-values, and the vectors that an iterative solve keeps.
 
 
-def _prepare(
+def prepare(
     problem: Problem, limits: Limits, timeout: float | None, progress: bool | ProgressCallback | None
 ) -> tuple[Any, Driver]:
     """Check what every solver needs. Return the problem detached, and a driver whose clock is running."""
@@ -77,7 +77,7 @@ def _prepare(
         driver = Driver(timeout, progress)
     else:
         driver = Driver(timeout, stopping.print_progress if progress else None)
-    detached = _detached(problem)
+    detached = detach(problem)
     if driver.needs_host and is_traced((detached, limits)):
         raise InputError("timeout= and progress= cannot be used inside jit or vmap; use max_iterations=")
     if isinstance(problem, MDP):
@@ -201,8 +201,8 @@ def solve(
     """
     if not isinstance(problem, MDP | POMDP):
         raise InputError(f"solve takes an MDP or a POMDP, not {type(problem).__name__}")
-    limits = _limits(problem, tolerance, rtol, max_iterations)
-    detached, driver = _prepare(problem, limits, timeout, progress)
+    limits = check_limits(problem, tolerance, rtol, max_iterations)
+    detached, driver = prepare(problem, limits, timeout, progress)
     if horizon is not None:
         check_count("horizon", horizon)
     elif not is_traced(detached.discount) and float(detached.discount) == 1:
@@ -258,8 +258,8 @@ def solve_average(
     """
     if not isinstance(mdp, MDP):
         raise InputError(f"solve_average takes an MDP, not {type(mdp).__name__}")
-    limits = _limits(mdp, tolerance, rtol, max_iterations)
-    detached, driver = _prepare(mdp, limits, timeout, progress)
+    limits = check_limits(mdp, tolerance, rtol, max_iterations)
+    detached, driver = prepare(mdp, limits, timeout, progress)
     iterate, convergence = average.initialise(detached)
     iterate, convergence = driver.run(average.step, detached, limits, iterate, convergence)
 

@@ -37,8 +37,9 @@ class _Solution(eqx.Module):
     def status(self) -> str | np.ndarray | Array:
         """Why the solver stopped, as a string, or an array of strings for a batch.
 
-        One of "converged", "stalled", "max_iterations", "timeout", "invalid", "interrupted" and "multichain".
-        Strings cannot be traced, so inside `jit` or `vmap` it is the position in that list.
+        One of "converged", "stalled", "max_iterations", "timeout", "invalid", "interrupted", "multichain" and
+        "infeasible". Strings cannot be traced, so inside `jit` or `vmap` it is the position in that list, but 8 for
+        the last.
         """
         if is_traced(self._code):
             return self._code
@@ -200,16 +201,21 @@ class POMDPSolution(BeliefPolicy, _Solution):
 
     @classmethod
     def _restore(cls, problem: Problem, record: Record, **others: Any) -> Self:
-        for policy_type in POLICY_TYPES:
-            if (policy := policy_type.restore(record)) is not None:
-                return super()._restore(problem, record, _policy=policy)
-        raise ValueError("the solution has no policy of a known type")
+        return super()._restore(problem, record, _policy=restore_policy(record))
 
     def __repr__(self) -> str:
         return self._describe("lower", "upper")
 
 
 Solution = MDPSolution | AverageSolution | POMDPSolution
+
+
+def restore_policy(record: Record) -> SolvedPolicy:
+    """The policy in the record of a POMDP's solution."""
+    for policy_type in POLICY_TYPES:
+        if (policy := policy_type.restore(record)) is not None:
+            return policy
+    raise ValueError("the solution has no policy of a known type")
 
 
 def restore_solution(problem: Problem, record: Record) -> Solution:

@@ -14,8 +14,20 @@ from jaxpomdp.numerics.compiling import is_staging, jit
 from jaxpomdp.problems.models import POMDP, Problem
 
 # Compiled code cannot hold a string, so it holds the status's position here, its *code*. Users see both.
-STATUSES = ("converged", "stalled", "max_iterations", "timeout", "invalid", "interrupted", "multichain", "running")
-CONVERGED, STALLED, MAX_ITERATIONS, TIMEOUT, INVALID, INTERRUPTED, MULTICHAIN, RUNNING = range(len(STATUSES))
+STATUSES = (
+    "converged",
+    "stalled",
+    "max_iterations",
+    "timeout",
+    "invalid",
+    "interrupted",
+    "multichain",
+    "running",
+    "infeasible",
+)
+CONVERGED, STALLED, MAX_ITERATIONS, TIMEOUT, INVALID, INTERRUPTED, MULTICHAIN, RUNNING, INFEASIBLE = range(
+    len(STATUSES)
+)
 
 
 class Limits(NamedTuple):

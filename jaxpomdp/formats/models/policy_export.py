@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.models.policyx import AlphaList, write_alphas
+from jaxpomdp.problems.models import refuse_restricted
 from jaxpomdp.problems.observations import MixedObservability
-from jaxpomdp.problems.policies import TabularPolicy
+from jaxpomdp.problems.policies import ControllerPolicy, TabularPolicy
 from jaxpomdp.solvers.solutions import POMDPSolution
 
 if TYPE_CHECKING:  # pandas is imported only where a table is made, so that a POMDP's policy does not wait for it.
@@ -73,10 +74,13 @@ def write_policy(solution: POMDPSolution | TabularPolicy, path: str | os.PathLik
     """
     if isinstance(solution, TabularPolicy):
         return _write_lookup_table(solution, Path(path))
+    if isinstance(solution, ControllerPolicy):
+        raise InputError("a constrained POMDP's policy is not a set of alpha vectors; use jp.save")
     if not isinstance(solution, POMDPSolution):
         raise InputError(
             f"write_policy takes a solution, and then a path; it was given a {type(solution).__name__} first"
         )
     if solution.horizon < np.inf:
         raise InputError("a .policyx file cannot hold a policy that changes from year to year; use jp.save")
+    refuse_restricted(solution.problem, "a .policyx file", "use jp.save")
     return write_alphas(Path(path), _distinct_alphas(solution))

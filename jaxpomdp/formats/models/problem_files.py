@@ -10,7 +10,7 @@ from jaxpomdp.formats.models.pomdp_reader import read_pomdp
 from jaxpomdp.formats.models.pomdp_writer import pomdp_lines
 from jaxpomdp.formats.models.pomdpx_reader import read_pomdpx
 from jaxpomdp.formats.models.pomdpx_writer import pomdpx_lines
-from jaxpomdp.problems.models import MDP, POMDP, Problem
+from jaxpomdp.problems.models import MDP, POMDP, Problem, refuse_restricted
 
 _WRITERS = {".pomdp": pomdp_lines, ".mdp": pomdp_lines, ".pomdpx": pomdpx_lines}
 _SNIFFED_BYTES = 1000  # A file's first character is sought among these.
@@ -73,6 +73,7 @@ def _check_expressible(problem: Problem) -> None:
     """Refuse what neither format can hold."""
     if problem.reward.ndim != 2:
         raise InputError("this is a batch of problems; write one at a time")
+    refuse_restricted(problem, "a model file", "use jp.save")
     if isinstance(problem, MDP) and problem.allowed is not None and not problem.allowed.all():
         raise InputError("this MDP forbids some actions, which a model file cannot say; use jp.save")
 

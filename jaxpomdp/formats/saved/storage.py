@@ -13,17 +13,18 @@ from jaxpomdp.formats.saved.archive import Arrays, read_archive, write_archive
 from jaxpomdp.formats.saved.stored_problems import record_problem, restore_problem
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import MDP, POMDP, Problem
+from jaxpomdp.solvers.constrained.solutions import ConstrainedSolution, restore_constrained
 from jaxpomdp.solvers.policy import Record
 from jaxpomdp.solvers.solutions import Solution, restore_solution
 
 
-def save(item: Problem | Solution, path: str | os.PathLike[str]) -> Path:
+def save(item: Problem | Solution | ConstrainedSolution, path: str | os.PathLike[str]) -> Path:
     """Write a problem, or a solution with its problem, to one file, atomically. `load` reads it back.
 
     The file is a zip archive of `.npy` arrays and a JSON header. Nothing is pickled.
 
     Args:
-        item: An `MDP` or a `POMDP`, or what `solve` or `solve_average` returned for one.
+        item: An `MDP` or a `POMDP`, or a solution of one. Of a `Frontier`, save one solution at a time.
         path: The file. Its usual suffix is `.jaxpomdp`.
 
     Returns:
@@ -41,7 +42,7 @@ def save(item: Problem | Solution, path: str | os.PathLike[str]) -> Path:
         >>> solution.status, solution.policy.tolist()
         ('converged', [0, 1])
     """
-    if not isinstance(item, Problem | Solution):
+    if not isinstance(item, Problem | Solution | ConstrainedSolution):
         raise InputError(
             f"save takes a problem or a solution, and then a path; it was given a {type(item).__name__} first"
         )
@@ -49,7 +50,9 @@ def save(item: Problem | Solution, path: str | os.PathLike[str]) -> Path:
     if problem.reward.ndim != 2:
         raise InputError("this is a batch; save one member at a time, as in jax.tree.map(lambda x: x[0], batch)")
     header, arrays = record_problem(problem)
-    if isinstance(item, Solution):
+    if isinstance(item, ConstrainedSolution):
+        header["version"] = 2
+    if not isinstance(item, MDP | POMDP):
         solution_record = item._record()
         header["solution"] = solution_record.header
         arrays |= solution_record.arrays
@@ -72,10 +75,9 @@ def _in_working_precision(arrays: Arrays) -> Arrays:
         name: array.astype(working_dtype() if array.dtype.kind == "f" else np.int32, copy=False)
         for name, array in arrays.items()
     }
-    if "lower" in arrays:
-        converted["lower"] = _round_towards(arrays["lower"], -np.inf)
-    if "upper" in arrays:
-        converted["upper"] = _round_towards(arrays["upper"], np.inf)
+    for name, direction in {"lower": -np.inf, "upper": np.inf, "least_cost": -np.inf, "cost": np.inf}.items():
+        if name in arrays:
+            converted[name] = _round_towards(arrays[name], direction)
     if "error" in arrays:
         # An MDP's saved values v are within `error` of the optimum v*. For their converted form ṽ, in every state,
         #     |ṽ − v*| ≤ |v − v*| + |ṽ − v| ≤ error + max |ṽ − v|.
@@ -93,7 +95,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: The file.
 
     Returns:
-        What was saved, which is an `MDP`, `POMDP`, `MDPSolution`, `AverageSolution` or `POMDPSolution`.
+        What was saved, which is an `MDP`, a `POMDP` or a solution of one.
 
     Raises:
         InputError: If the file is truncated or damaged, or has a newer format than this version of jaxpomdp.
@@ -101,9 +103,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     header, arrays = read_archive(path)
     try:
         problem = restore_problem(header, arrays)
-        item: Problem | Solution = problem
+        item: Problem | Solution | ConstrainedSolution = problem
         if "solution" in header:
-            item = restore_solution(problem, Record(header["solution"], _in_working_precision(arrays)))
+            restore = restore_constrained if "limit" in arrays else restore_solution
+            item = restore(problem, Record(header["solution"], _in_working_precision(arrays)))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error!r}; restore it from a copy") from error
     if arrays["reward"].itemsize > working_dtype().itemsize:

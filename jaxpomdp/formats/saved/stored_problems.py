@@ -7,9 +7,11 @@ Operators nest. Each has a header of its own, and arrays whose names begin with 
 outermost, "transition.0" for the first part of a mixture, and so on.
 """
 
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,13 +20,15 @@ from jaxpomdp.formats.saved.archive import Arrays, Header
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
 from jaxpomdp.problems.grids import Grids, Labels, Names, Variable
+from jaxpomdp.problems.hidden import BlockDiagonal, block_diagonal
 from jaxpomdp.problems.lagged import Lagged
+from jaxpomdp.problems.limits import ChangeLimits
 from jaxpomdp.problems.mixture import Mixture
-from jaxpomdp.problems.models import MDP, POMDP, Problem
+from jaxpomdp.problems.models import MDP, POMDP, Problem, is_restricted
 from jaxpomdp.problems.observations import MixedObservability, Observation
 from jaxpomdp.problems.operators import Dense, Transition
 from jaxpomdp.problems.sparse import Exogenous, Sparse
-from jaxpomdp.problems.two_stage import PostDecision
+from jaxpomdp.problems.two_stage import Interpolated, PostDecision
 
 
 def _record_sparse(operator: Sparse, prefix: str, arrays: Arrays) -> Header:
@@ -48,6 +52,14 @@ def _record_transition(operator: Transition, prefix: str, arrays: Arrays) -> Hea
         arrays[prefix] = operator.weights
         parts = [_record_transition(part, f"{prefix}.{index}", arrays) for index, part in enumerate(operator.parts)]
         return {"transition": "mixture", "parts": parts}
+    if isinstance(operator, BlockDiagonal):
+        blocks = [jax.tree.map(itemgetter(model), operator.blocks) for model in range(operator.models)]
+        parts = [_record_transition(block, f"{prefix}.{model}", arrays) for model, block in enumerate(blocks)]
+        return {"transition": "hidden", "parts": parts}
+    if isinstance(operator, Interpolated):
+        arrays[prefix] = operator.kernel
+        arrays[f"{prefix}.position"] = operator.position
+        return {"transition": "interpolated"}
     if isinstance(operator, Sparse):
         return _record_sparse(operator, prefix, arrays)
     if isinstance(operator, PostDecision):
@@ -66,10 +78,19 @@ def _record_grids(grids: Grids, arrays: Arrays) -> Header:
     for index, variable in enumerate(grids.variables):
         arrays[f"variable{index}"] = variable.points
     return {
-        "names": grids.names._asdict(),
+        "names": {kind: labels for kind, labels in grids.names._asdict().items() if labels or kind != "models"},
         "costs": grids.costs,
         "variables": [[variable.name, variable.labels] for variable in grids.variables],
     }
+
+
+def _record_restrictions(problem: POMDP, arrays: Arrays) -> Header:
+    """Add the limits' arrays to `arrays`, and return the header for them and the lag."""
+    header: Header = {"observation_lag": problem.observation_lag}
+    if (limits := problem.change_limits) is not None:
+        arrays |= {"limits.lowest": limits.lowest, "limits.highest": limits.highest, "limits.waiver": limits.waiver}
+        header["interval"] = limits.interval
+    return header
 
 
 def record_problem(problem: Problem) -> tuple[Header, Arrays]:
@@ -86,6 +107,10 @@ def record_problem(problem: Problem) -> tuple[Header, Arrays]:
         arrays["start"] = problem.start
         if isinstance(problem.observation, MixedObservability):
             header["groups"] = problem.observation.groups
+        if is_restricted(problem):
+            header |= _record_restrictions(problem, arrays)
+    if is_restricted(problem) or problem.grids.names.models or any(name.endswith(".position") for name in arrays):
+        header["version"] = 2
     return header, {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -127,6 +152,13 @@ def _restore_transition(header: Header, arrays: Arrays, prefix: str, actions: in
         return Lagged(_restore_transition(base_header, arrays, prefix, actions, base_states), delay)
     if kind == "sparse":
         return _restore_sparse(header, arrays, prefix, actions, states)
+    if kind == "hidden":
+        models = len(header["parts"])
+        blocks = [
+            _restore_transition(part_header, arrays, f"{prefix}.{model}", actions, states // models)
+            for model, part_header in enumerate(header["parts"])
+        ]
+        return block_diagonal(jax.tree.map(lambda *leaves: jnp.stack(leaves), *blocks), models)
 
     probabilities = _probabilities(arrays, prefix)  # A mixture's weights, or the operator's own table.
     if kind == "mixture":
@@ -135,8 +167,12 @@ def _restore_transition(header: Header, arrays: Arrays, prefix: str, actions: in
             for index, part_header in enumerate(header["parts"])
         )
         return Mixture(parts, probabilities)
-    shapes = {"dense": (actions, states, states), "post-decision": (states, states)}
+    shapes = {"dense": (actions, states, states), "post-decision": (states, states), "interpolated": (states, states)}
     checks.check_shape(prefix, probabilities.shape, shapes[kind], "as saved")
+    if kind == "interpolated":
+        position = _finite(arrays, f"{prefix}.position")
+        checks.check_shape(f"{prefix}.position", position.shape, (actions, states), "as saved")
+        return Interpolated(probabilities, position)
     return Dense(probabilities) if kind == "dense" else PostDecision(probabilities, actions, header["stride"])
 
 
@@ -155,6 +191,15 @@ def _restore_grids(header: Header, arrays: Arrays) -> Grids:
     return Grids(states, actions, observations, variables, clamped, names, header.get("costs", False), start)
 
 
+def _restore_limits(header: Header, arrays: Arrays, actions: int) -> ChangeLimits | None:
+    if "interval" not in header:
+        return None
+    lowest, highest = (jnp.asarray(arrays[f"limits.{end}"], jnp.int32) for end in ("lowest", "highest"))
+    checks.check_shape("limits", (*lowest.shape, *highest.shape), (actions + 1, actions + 1), "as saved")
+    waiver = jnp.asarray(arrays["limits.waiver"], bool) if "limits.waiver" in arrays else None
+    return ChangeLimits(lowest, highest, waiver, header["interval"])
+
+
 def restore_problem(header: Header, arrays: Arrays) -> Problem:
     """The problem that an archive holds. Damage shows as a `KeyError`, `TypeError` or `ValueError`."""
     states, actions = np.shape(arrays["reward"])
@@ -167,6 +212,15 @@ def restore_problem(header: Header, arrays: Arrays) -> Problem:
     observation = (
         MixedObservability(table, actions, header["groups"]) if "groups" in header else Observation(table, actions)
     )
-    problem = POMDP(transition, observation, arrays["reward"], arrays["discount"], arrays["start"], grids=grids)
+    problem = POMDP(
+        transition,
+        observation,
+        arrays["reward"],
+        arrays["discount"],
+        arrays["start"],
+        grids=grids,
+        observation_lag=header.get("observation_lag", 0),
+        change_limits=_restore_limits(header, arrays, actions),
+    )
     # The constructor normalises the start again, which can change its last bits, so put the saved one back.
     return eqx.tree_at(lambda pomdp: pomdp.start, problem, _probabilities(arrays, "start"))

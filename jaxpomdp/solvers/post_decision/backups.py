@@ -32,8 +32,8 @@ _SEARCH_FRACTION = 0.5  # For `search.best_actions`. Less is faster, and misses 
 class Guesses(NamedTuple):
     """The value vectors against which actions are chosen. They are not bounds."""
 
-    vectors: Float[Array, "node state"]
-    count: Int[Array, ""]  # Of those in use. There is at least one for each reserved node.
+    vectors: Float[Array, "node state"]  # For the first nodes, which include the reserved.
+    count: Int[Array, ""]  # Of those in use.
 
 
 class _Choices(NamedTuple):
@@ -55,7 +55,9 @@ def choose_freely(
     priors = next_state_priors(problem, points).astype(jnp.float32)
 
     def best_actions(posteriors: Float[Array, "belief state"], sharing: int = 1) -> Int[Array, " run"]:
-        pruning = _SEARCH_FRACTION, min_improvement.astype(jnp.float32)
+        import os
+
+        pruning = float(os.environ.get("SF", _SEARCH_FRACTION)), min_improvement.astype(jnp.float32)
         return search.best_actions(transition, tables, posteriors, *pruning, sharing)
 
     def action_before_survey(prior: Float[Array, " state"]) -> Int[Array, ""]:
@@ -110,7 +112,9 @@ def choose_within_limits(problem: POMDP, points: BeliefPoints, guesses: Guesses)
     node = indices(len(points.regime))
     last_action = regimes.parts(problem, points.regime).last_action
 
-    alpha = problem.reward.T[last_action] + problem.discount * transition.after_actions(guesses.vectors, last_action)
+    guessed = len(guesses.vectors)
+    future = transition.after_actions(guesses.vectors, last_action[:guessed])
+    alpha = problem.reward.T[last_action[:guessed]] + problem.discount * future
     alpha = (alpha - alpha.max(0, keepdims=True)).astype(jnp.float32)  # This changes no choice, and rounds less.
     proximity = downweight_extinction(problem, proximity_vectors(problem, points))
     proximity = transition.after_actions(proximity, last_action).astype(jnp.float32)
@@ -121,8 +125,10 @@ def choose_within_limits(problem: POMDP, points: BeliefPoints, guesses: Guesses)
     def choose_for_block(priors: Float[Array, "node state"], regime: Int[Array, " node"]) -> _Choices:
         posteriors = (priors[:, None, :] * likelihoods[None]).reshape(-1, priors.shape[1])
         phase = regimes.parts(problem, regime).phase[:, None]
-        scores = only((node < guesses.count)[:, None], dot(alpha, posteriors.T))
-        by_regime = jax.ops.segment_max(scores, points.regime, regime_count).T.reshape(len(regime), -1, regime_count)
+        scores = only((node[:guessed] < guesses.count)[:, None], dot(alpha, posteriors.T))
+        by_regime = jax.ops.segment_max(scores, points.regime[:guessed], regime_count).T.reshape(
+            len(regime), -1, regime_count
+        )
         action = jnp.broadcast_to(indices(actions)[None, None, :], (*by_regime.shape[:2], actions))
         next_regime = regimes.following(problem, phase[:, :, None], action, observation[:, :, None])
         q_values = jnp.take_along_axis(by_regime, next_regime, axis=2)

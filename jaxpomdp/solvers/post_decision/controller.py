@@ -31,18 +31,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpomdp.numerics.arrays import indices
+from jaxpomdp.numerics.arrays import in_float32, indices
 from jaxpomdp.numerics.linear import fixed_point, rounding_allowance
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision import regimes
 from jaxpomdp.solvers.post_decision.model import (
     by_model,
     for_each_model,
+    has_long_memory,
     join_models,
     likelihoods_of,
     stride_of,
     transition_of,
 )
+
+_ROUGH_DIRECTIONS = 8  # For GMRES in float32. Keeping more costs more time than it saves.
 
 
 class Controller(NamedTuple):
@@ -66,14 +69,21 @@ def evaluate(
     """Solve β = Bβ to about `accuracy`. The margin holds whatever the guess, and even if the solve stops short."""
     effective_horizon = 1 / (1 - problem.discount)
 
-    def evaluate_model(model: POMDP, own_guess: Float[Array, "node state"]) -> Evaluation:
+    def solve(model: POMDP, own_guess: Float[Array, "node state"], **options: int) -> tuple[Array, Array]:
         expect_growth = transition_of(model).expect_growth
-        vectors, residual = fixed_point(
+        return fixed_point(
             lambda vectors: model.discount * expect_growth(_future(model, controller, vectors)),
             expect_growth(_rewards(model, controller)),
             own_guess,
-            accuracy / effective_horizon,
+            (accuracy / effective_horizon).astype(own_guess.dtype),
+            **options,
         )
+
+    def evaluate_model(model: POMDP, own_guess: Float[Array, "node state"]) -> Evaluation:
+        if has_long_memory(problem):  # Such solves take many steps, and float32 does most of them in half the time.
+            rough, _ = solve(*in_float32((model, own_guess)), directions=_ROUGH_DIRECTIONS)
+            own_guess = rough.astype(own_guess.dtype)
+        vectors, residual = solve(model, own_guess)
         # The residual is Bβ − β, computed afresh at the returned β. So ρ is its most negative entry,
         # plus what rounding may have hidden in a backup's sums over states and observations.
         _, states, observations = model.observation.shape

@@ -14,8 +14,9 @@ The next node is the one with the nearest point, not the highest value: a vector
 its point describes behaviour that the node no longer has after its next backup. And actions are
 chosen against each point's best vector so far, so that one bad round cannot mislead the next.
 
-Under limits on change a controller that strays cannot get back for years, so a misjudged action costs far more. There
-actions are chosen against the *guide*, a well informed manager's values, for as long as points are being added.
+Under limits on change a controller that strays cannot get back for years, so a misjudged action
+costs far more. There the first controller chooses its actions against the *guide*, the values of a
+well informed manager. That needs no evaluation, so it gets all its points before the first round.
 """
 
 from typing import NamedTuple
@@ -38,18 +39,29 @@ from jaxpomdp.solvers.post_decision.controller import Controller, Evaluation, ev
 from jaxpomdp.solvers.post_decision.model import first_likelihoods, model_count, root_beliefs
 from jaxpomdp.solvers.post_decision.policy import PostDecisionPolicy
 
-# A controller is built up in steps of this many nodes: two at first, and then one in each round. More nodes allow a
-# better policy, and make each round slower. Hidden models and limits both leave more to remember.
-_STEP = 32
-_WIDE_STEP = 64
-_STEPS = 6
+
+class _Growth(NamedTuple):
+    """How a controller gets its nodes, in multiples of `search.BLOCK`. More allow a better policy, and take longer."""
+
+    first: int
+    step: int
+    steps: int
+
+
+_KNOWN_MODEL = _Growth(first=64, step=32, steps=4)
+import os
+
+_HIDDEN_MODELS = _Growth(*eval(os.environ.get("HG", "128,128,2")))
+_WITHIN_LIMITS = _Growth(*eval(os.environ.get("LG", "64,64,2")))  # Beside the reserved nodes.
+_MOST_GUESSES = int(
+    os.environ.get("MG", 192)
+)  # Vectors against which actions are chosen. More would seldom change a choice.
 
 
 class LowerBound(NamedTuple):
     """The lower bound between rounds."""
 
     points: BeliefPoints
-    guide: Float[Array, "regime state"]
     # Of all rounds' vectors for each node, the best at its point. They come from different controllers
     # and have no margin, so they only guide the search, and are not bounds.
     best_vectors: Float[Array, "node state"]
@@ -57,36 +69,53 @@ class LowerBound(NamedTuple):
     best_policy: PostDecisionPolicy  # The one with the highest bound so far.
 
 
-def _step(problem: POMDP) -> int:
-    import os
-
-    return (
-        _STEP
-        if model_count(problem) == 1 and problem.change_limits is None
-        else int(os.environ.get("STEP", _WIDE_STEP))
-    )
+def _growth(problem: POMDP) -> _Growth:
+    if problem.change_limits is None:
+        return _KNOWN_MODEL if model_count(problem) == 1 else _HIDDEN_MODELS
+    return _WITHIN_LIMITS._replace(first=_WITHIN_LIMITS.first + regimes.count(problem) // search.BLOCK * search.BLOCK)
 
 
 def capacity(problem: POMDP) -> int:
-    """The most nodes that a controller can have, which is a multiple of `search.BLOCK`."""
-    return _STEPS * _step(problem) + regimes.count(problem) // search.BLOCK * search.BLOCK
+    """The most nodes that a controller can have."""
+    growth = _growth(problem)
+    return growth.first + growth.steps * growth.step
 
 
 def initialise(problem: POMDP, guide: Float[Array, "regime state"], sample: Candidates) -> LowerBound:
     """No bound yet. Pick the first points from the sample; the first round acts as if `guide` were their value."""
-    nodes = capacity(problem)
-    first_count = nodes - (_STEPS - 2) * _step(problem) - regimes.count(problem)
-    points = add_points(problem, reserved_points(problem, nodes, sample), sample, first_count)
-    zeros = jnp.zeros((nodes, problem.observation.shape[2]), jnp.int32)
+    points = reserved_points(problem, capacity(problem), sample)
+    points = add_points(problem, points, sample, _growth(problem).first - regimes.count(problem))
+    zeros = jnp.zeros((capacity(problem), problem.observation.shape[2]), jnp.int32)
+    controller = Controller(zeros, zeros, points.regime)
+    if problem.change_limits is not None:
+        points, controller = _follow_guide(problem, guide, points, controller)
     placeholder = PostDecisionPolicy(
-        controller=Controller(zeros, zeros, points.regime),
+        controller=controller,
         vectors=guide[points.regime],
         node_count=jnp.int32(1),
         first_action=jnp.int32(0),
         first_node=jnp.zeros(len(first_likelihoods(problem)), jnp.int32),
         bound=jnp.array(-jnp.inf, guide.dtype),
     )
-    return LowerBound(points, guide, placeholder.vectors, evaluated_count=jnp.int32(0), best_policy=placeholder)
+    return LowerBound(points, placeholder.vectors, evaluated_count=jnp.int32(0), best_policy=placeholder)
+
+
+def _follow_guide(
+    problem: POMDP, guide: Float[Array, "regime state"], points: BeliefPoints, controller: Controller
+) -> tuple[BeliefPoints, Controller]:
+    """Heuristic: all the points, and the controller on them that takes the guide's actions."""
+    roots = _roots(problem)
+
+    def grow(_: int, built: tuple[BeliefPoints, Controller]) -> tuple[BeliefPoints, Controller]:
+        points, _ = built
+        controller = backups.choose_within_limits(problem, points, backups.Guesses(guide, jnp.int32(len(guide))))
+        as_guessed = Evaluation(guide[points.regime], margin=jnp.zeros((), guide.dtype))
+        return _expand(
+            problem, points, _certify(problem, controller, as_guessed, points.node_count, roots), roots
+        ), controller
+
+    # The last pass finds no room for more points, so its controller is for all of them.
+    return jax.lax.fori_loop(0, _growth(problem).steps + 1, grow, (points, controller))
 
 
 def improve(problem: POMDP, lower: LowerBound, accuracy: Float[Array, ""]) -> LowerBound:
@@ -97,8 +126,7 @@ def improve(problem: POMDP, lower: LowerBound, accuracy: Float[Array, ""]) -> Lo
     has_vector = (indices(len(points.regime)) < lower.evaluated_count)[:, None]
     guess = jnp.where(has_vector, lower.best_vectors, lower.best_vectors[points.regime])  # Or a reserved node's.
     evaluation = evaluate(problem, controller, guess, accuracy)
-    first_beliefs = problem.start[None, :] * first_likelihoods(problem)
-    roots = jax.vmap(lambda belief: root_beliefs(problem, belief), out_axes=1)(first_beliefs)
+    roots = _roots(problem)
     policy = _certify(problem, controller, evaluation, points.node_count, roots)
 
     # A NaN bound fails this comparison, so is kept, and the solve ends as invalid.
@@ -106,45 +134,58 @@ def improve(problem: POMDP, lower: LowerBound, accuracy: Float[Array, ""]) -> Lo
     best_policy = jax.tree.map(lambda new, old: jnp.where(no_better, old, new), policy, lower.best_policy)
     change_at_point = ((evaluation.vectors - lower.best_vectors) * points.beliefs).sum(1, keepdims=True)
     best_vectors = jnp.where(has_vector & (change_at_point < 0), lower.best_vectors, evaluation.vectors)
-
-    def expand() -> BeliefPoints:
-        return _expand(problem, points, policy, roots[policy.first_action])
-
-    return lower._replace(
-        points=jax.lax.cond(points.node_count < len(points.regime), expand, lambda: points),
+    return LowerBound(
+        points=_expand(problem, points, policy, roots) if problem.change_limits is None else points,
         best_vectors=best_vectors,
         evaluated_count=points.node_count,
         best_policy=best_policy,
     )
 
 
+def _roots(problem: POMDP) -> Float[Array, "action first_observation state"]:
+    """The post-decision beliefs after each first action. With a lag, the first survey splits each into parts."""
+    first_beliefs = problem.start[None, :] * first_likelihoods(problem)
+    return jax.vmap(lambda belief: root_beliefs(problem, belief), out_axes=1)(first_beliefs)
+
+
 def _back_up(problem: POMDP, lower: LowerBound, accuracy: Float[Array, ""]) -> Controller:
-    """Heuristic: a controller on the present points. In the first round, the reserved nodes' vectors are the guide."""
-    points = lower.points
-    guesses = backups.Guesses(lower.best_vectors, jnp.maximum(lower.evaluated_count, regimes.count(problem)))
+    """Heuristic: a controller on the present points."""
     if problem.change_limits is None:
+        # In the first round, vector 0 is the guide.
+        guesses = backups.Guesses(lower.best_vectors[:_MOST_GUESSES], jnp.clip(lower.evaluated_count, 1, _MOST_GUESSES))
         # The search may give up an amount which, lost every year, would add up to a hundredth of the accuracy.
-        return backups.choose_freely(problem, points, guesses, accuracy * (1 - problem.discount) / 100)
-    is_growing = lower.evaluated_count < len(points.regime)
-    vectors = jnp.where(is_growing, lower.guide[points.regime], guesses.vectors)
-    return backups.choose_within_limits(problem, points, guesses._replace(vectors=vectors))
+        return backups.choose_freely(problem, lower.points, guesses, accuracy * (1 - problem.discount) / 100)
+
+    def against_own_vectors() -> Controller:
+        guesses = backups.Guesses(lower.best_vectors, lower.evaluated_count)
+        return backups.choose_within_limits(problem, lower.points, guesses)
+
+    return jax.lax.cond(lower.evaluated_count > 0, against_own_vectors, lambda: lower.best_policy.controller)
 
 
 def _expand(
-    problem: POMDP, points: BeliefPoints, policy: PostDecisionPolicy, roots: Float[Array, "first_observation state"]
+    problem: POMDP,
+    points: BeliefPoints,
+    policy: PostDecisionPolicy,
+    roots: Float[Array, "action first_observation state"],
 ) -> BeliefPoints:
-    """Heuristic: add points among the beliefs that follow the policy's roots and the present points."""
-    probability = normalise(roots.sum(1))
-    first_nodes = jnp.zeros_like(points.beliefs[:, 0]).at[policy.first_node].add(probability)
-    beliefs, regime, weights = sample_successors(problem, points, policy.controller, first_nodes)
-    # The bound is taken at the roots, so the likeliest is a candidate with up to about half of all the weight.
-    likeliest = argmax(probability)
-    candidates = Candidates(
-        beliefs.at[0].set(roots[likeliest] / probability[likeliest]),
-        regime.at[0].set(points.regime[policy.first_node[likeliest]]),
-        weights.at[0].set(weights.sum() * probability[likeliest]),
-    )
-    return add_points(problem, points, candidates, _step(problem))
+    """Heuristic: if there is room, add points among the beliefs that follow the policy's root and the present points."""
+
+    def expand() -> BeliefPoints:
+        root = roots[policy.first_action]
+        probability = normalise(root.sum(1))
+        first_nodes = jnp.zeros_like(points.beliefs[:, 0]).at[policy.first_node].add(probability)
+        beliefs, regime, weights = sample_successors(problem, points, policy.controller, first_nodes)
+        # The bound is taken at the root, so its likeliest part is a candidate with up to half of all the weight.
+        likeliest = argmax(probability)
+        candidates = Candidates(
+            beliefs.at[0].set(root[likeliest] / probability[likeliest]),
+            regime.at[0].set(points.regime[policy.first_node[likeliest]]),
+            weights.at[0].set(weights.sum() * probability[likeliest]),
+        )
+        return add_points(problem, points, candidates, _growth(problem).step)
+
+    return jax.lax.cond(points.node_count < len(points.regime), expand, lambda: points)
 
 
 def _certify(
@@ -163,7 +204,7 @@ def _certify(
     since β* ≥ β − margin and the root sums to one. The whole margin is subtracted. The spare
     (1 − γ)·margin is at least the allowance for rounding, which covers that in the sums here.
 
-    With a lag the first survey splits the root into parts, and each has its own k.
+    Each part of a root has its own k.
     """
     vectors, margin = evaluation
     actions, first_observations, states = roots.shape

@@ -59,6 +59,11 @@ def model_count(problem: POMDP) -> int:
     return problem.transition.models if isinstance(problem.transition, HiddenTwoStage) else 1
 
 
+def has_long_memory(problem: POMDP) -> bool:
+    """Whether a policy must remember more than the stock. Controllers are then larger, and gaps stay wider."""
+    return model_count(problem) > 1 or problem.change_limits is not None
+
+
 def stock_index(problem: POMDP) -> Float[Array, " state"]:
     """The place s of each state m·S + s on its own model's grid."""
     states = len(problem.start)

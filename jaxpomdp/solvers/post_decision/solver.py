@@ -16,13 +16,14 @@ from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.two_stage import TwoStage
 from jaxpomdp.solvers import point_based, stopping
 from jaxpomdp.solvers.post_decision import informed, lookahead, lower, regimes, relaxation, sampling
-from jaxpomdp.solvers.post_decision.model import model_count, root_beliefs, stride_of
+from jaxpomdp.solvers.post_decision.model import has_long_memory, model_count, root_beliefs, stride_of
 from jaxpomdp.solvers.post_decision.policy import PostDecisionPolicy
 from jaxpomdp.solvers.stopping import Convergence, Limits
 
 _PATIENCE = 2  # The lower bound stops after this many slow rounds in a row.
 _UPPER_ROUNDS_TO_TARGET = 25  # The upper bound stops if, at its last round's pace, it would need this many more.
 _GAP_OVER_ACCURACY = 50  # Each bound's linear algebra may use up about one part in this many of the target gap.
+_FIRST_RELATIVE_GAP = 0.1  # What is expected of hidden models or limits, before there are any bounds.
 
 
 UpperBound = lookahead.BumpBound | informed.InformedBound
@@ -97,7 +98,11 @@ def policy(state: State) -> PostDecisionPolicy:
 
 
 def _accuracy(problem: POMDP, limits: Limits, state: State) -> Float[Array, ""]:
-    return point_based.target_gap(problem, limits, state.value_estimate, state.value_estimate) / _GAP_OVER_ACCURACY
+    gap = point_based.target_gap(problem, limits, state.value_estimate, state.value_estimate)
+    if has_long_memory(problem):  # The target is then seldom reached, so it is the present gap that matters.
+        present_gap = state.upper.bound - state.lower.best_policy.bound
+        gap = jnp.maximum(gap, jnp.minimum(present_gap, _FIRST_RELATIVE_GAP * jnp.abs(state.value_estimate)))
+    return gap / _GAP_OVER_ACCURACY
 
 
 @jit()
