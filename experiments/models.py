@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 import jaxpomdp as jp
 
@@ -26,3 +27,12 @@ def rebuilding(r: Any, K: Any, sigma_g: Any, sigma_m: Any, discount: Any = 0.99,
 
 # Used alike for the study, its accuracy check and its timing.
 REBUILDING_SOLVER: dict[str, Any] = {"tolerance": 0.04, "max_iterations": 4}
+
+
+def rival_tipping_points(count: int = 5) -> dict[str, jp.POMDP]:
+    """Allen growth with tipping points from 0 to 0.4, by name."""
+    stocks, noise = np.linspace(0, 1.5, 61), (jp.LogNormal(0.1), jp.LogNormal(0.2))
+    return {
+        f"{C:.3g}": jp.harvest_pomdp(jp.Allen(1.0, 1.0, C), stocks, *noise, survey_stride=2)
+        for C in np.linspace(0, 0.4, count)
+    }

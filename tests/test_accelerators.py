@@ -65,6 +65,13 @@ def closed_loop(r):
     return jp.closed_loop(truth, procedures, years=2, replicates=2).statistics()
 
 
+def planning(r):
+    limits = {"max_decrease": 0.3, "waive_below": 0.5, "interval": 2}
+    limited = jp.hidden_model([small_harvest(r * k, survey_lag=1, **limits) for k in (1, 2)])
+    best = jp.solve_constrained(limited, lambda stock, quota: stock < 0.3, 0.2)
+    return best.lower + jp.solve(jp.hidden_model([small_harvest(r * k) for k in (1, 2)])).lower
+
+
 KERNELS = {
     "closed loop": closed_loop,
     "several variables": jax.value_and_grad(several_variables),
@@ -74,11 +81,14 @@ KERNELS = {
     "dense": jax.jacfwd(lambda r: jp.solve(small_harvest(r, order="growth-first")).lower),
     "simulators": simulators,
     "nuts": nuts,
+    "planning": planning,
 }
 
 
 @pytest.mark.parametrize(("platform", "wide"), [("cuda", True), ("tpu", False)])
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "planning")) for name in KERNELS]
+)
 def test_lowers_without_host_callbacks(name, platform, wide):
     with jax.enable_x64(wide):
         text = jax.export.export(jax.jit(KERNELS[name]), platforms=[platform])(jnp.asarray(0.7)).mlir_module()

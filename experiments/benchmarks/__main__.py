@@ -18,6 +18,7 @@ from experiments.benchmarks import (
     learning,
     many_stocks,
     model_files,
+    planning,
     sizes,
 )
 from experiments.benchmarks.measure import Row, in_fresh_process, machine
@@ -49,6 +50,7 @@ def main() -> None:
         "indices": lambda: index_fits.rows(arguments.data, arguments.rscript),
         "closed-loop": closed_loop.rows,
         "learning": learning.rows,
+        "planning": lambda: planning.rows(arguments.data),
         "mallard": ducks.rows,
         "mallard-study": lambda: ducks.study_rows(arguments.out / "mallard"),
         "files": lambda: model_files.rows(arguments.data / "models", arguments.pomdpsol),

@@ -52,8 +52,8 @@ def sensitivity(build: Build, parameters: Mapping[str, Any], **options: Any) -> 
     Args:
         build: Makes an MDP or POMDP from keyword arguments, with JAX operations.
         parameters: One number for each parameter.
-        **options: For `solve`. With `average=True`, for `solve_average`, and the value is the gain. With `cost` and `limit`,
-            for `solve_constrained`.
+        **options: For `solve`. With `average=True`, for `solve_average`, and the value is the gain.
+            With `cost` and `limit`, for `solve_constrained`.
 
     Returns:
         A table with columns parameter, at, value, derivative, elasticity and converged.

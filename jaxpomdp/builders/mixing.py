@@ -35,7 +35,7 @@ def same_grid(grid: Float[Array, "point ..."], other: Float[Array, "point ..."])
 
 def same_tables(tables: Any, others: Any) -> bool:
     """Whether two pytrees agree exactly. Traced ones can be compared only in structure."""
-    if jax.tree.structure(tables) != jax.tree.structure(others):
+    if len({jax.tree.structure(tables), jax.tree.structure(others)}) > 1:
         return False
     return is_traced((tables, others)) or jax.tree.all(jax.tree.map(np.array_equal, tables, others))
 

@@ -73,7 +73,7 @@ def check_increasing(name: str, points: ArrayLike) -> Float[Array, " point"]:
 @jit("binning", work="brief")
 def survey_operator(grids: Grids, noise: Noise, binning: str, catchability: ArrayLike = 1.0) -> Observation:
     """The distribution of the survey for each stock, which is the same after every action."""
-    table = bin_outcomes(grids.observations, catchability * grids.states, noise, binning)
+    table = bin_outcomes(grids.observations, grids.states * catchability, noise, binning)
     return Observation(table[None], grids.actions.size)
 
 

@@ -1,4 +1,4 @@
-"""The harvest problem of a fitted stock, in which one draw of the posterior is true and the manager does not know which.
+"""The harvest problem of a fitted stock, in which one unknown draw of the posterior is true.
 
 Averaging the transitions over a posterior would redraw the parameters every year. But a stock whose scale is wrong by a
 factor of two stays wrong in the same direction, so here the draw is part of the state.
@@ -114,7 +114,7 @@ def _last_known(series: Float[Array, " year"]) -> float | None:
 
 
 def _quotas(truth: FittedProduction, rules: QuotaRules) -> Float[Array, " action"]:
-    """A ladder that suits the limits; without any, one that reaches from a small share of the stock to a large catch."""
+    """A ladder that suits the limits; without any, one from a small share of the stock to a large catch."""
     msy = float(np.median(truth.draws.msy))
     largest = _LARGEST_QUOTA * max(msy, _last_known(truth.catch) or 0)
     if rules.limit_change:

@@ -91,7 +91,7 @@ def _nearest_on_host(grid: Float[np.ndarray, " point"], values: Float[np.ndarray
 
 
 def widening_grid(knee: Float[Array, ""] | float, top: Float[Array, ""] | float, size: int) -> Float[Array, " point"]:
-    """Points from zero to `top` that are evenly spaced in log(x + knee): even below the knee, and geometric above it."""
+    """Points from zero to `top`, evenly spaced in log(x + knee): even below the knee, and geometric above it."""
     return knee * jnp.expm1(jnp.linspace(0, 1, size) * jnp.log1p(top / knee))
 
 

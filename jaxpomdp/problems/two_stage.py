@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.errors import InputError
-from jaxpomdp.numerics.arrays import dot, draw_from_rows, indices
+from jaxpomdp.numerics.arrays import dot, draw_from_rows, indices, take
 from jaxpomdp.problems.operators import Transition
 
 
@@ -172,7 +172,8 @@ class Interpolated(OneKernel):
     ) -> Float[Array, "row state"]:
         below, share = self._neighbours(self.position[action])
         share = share.astype(values.dtype)
-        return (1 - share) * jnp.take_along_axis(values, below, 1) + share * jnp.take_along_axis(values, below + 1, 1)
+        entry = indices(len(values))[:, None] * values.shape[1] + below
+        return (1 - share) * take(values.ravel(), entry) + share * take(values.ravel(), entry + 1)
 
     def to_post_states(
         self, beliefs: Float[Array, "belief state"], action: Int[Array, " belief"]

@@ -23,6 +23,7 @@ from jaxpomdp.numerics.compiling import is_staging, jit
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.problems.grids import Grids, Labels
 from jaxpomdp.problems.models import MDP, POMDP, Problem, as_belief
+from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy
 from jaxpomdp.simulation.managers import Prepared, Situation, manager_for, prepare_policy
 from jaxpomdp.simulation.policies import Policy, by_name
 
@@ -313,6 +314,7 @@ def simulate(
         by_policy.append(_run_policy(problem, prepared, distribution, seed, years, replicates, survey_first))
     arrays = _in_units(problem, by_policy, tuple(named), replicates)
     model_names = tuple(
-        policy.problem.grids.names.models if name in arrays["weights"] else None for name, policy in named.items()
+        policy.problem.grids.names.models if isinstance(policy, BeliefPolicy | ControllerPolicy) else None
+        for policy in named.values()
     )
     return Simulation(policies=tuple(named), **arrays, _grids=problem.grids, _model_names=model_names)

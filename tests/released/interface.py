@@ -17,6 +17,7 @@ from jaxpomdp.problems.grids import Grids
 RESULTS = (
     *("MDPSolution", "AverageSolution", "POMDPSolution", "PassivePolicies", "FilePolicy", "Progress"),
     *("Simulation", "LongRun", "Learning", "Sweep", "TunedRule", "Fit", "Advice", "ClosedLoop"),
+    *("ConstrainedMDPSolution", "ConstrainedPOMDPSolution", "Frontier", "FittedProblem", "ModelValues"),
 )
 _REQUIRED = "<required>"
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

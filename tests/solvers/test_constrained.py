@@ -43,8 +43,8 @@ def test_an_mdps_frontier_is_the_linear_programmes(seed):
     limits = least + np.array([-0.1, 1e-9, 0.05, 0.2, 0.5, 5])
     with pytest.warns(UserWarning, match="No policy meets the limit"):
         frontier = jp.solve_constrained(mdp, cost, limits, start=start)
-    assert frontier.to_frame()["feasible"].tolist() == [False] + [True] * 5
-    assert frontier[0].status == "infeasible" and frontier[-1].status == "converged"
+    assert frontier.feasible.tolist() == [False] + [True] * 5
+    assert frontier.status[0] == "infeasible" and frontier[-1].status == "converged"
     assert [frontier[0].cost, frontier[0].least_cost] == pytest.approx([least, least])
     for limit, best in itertools.islice(zip(limits, frontier, strict=True), 1, None):
         assert best.upper == pytest.approx(linear_programme(mdp, mdp.reward, start, cost, limit), abs=1e-6)
@@ -95,7 +95,9 @@ def check_pomdp(problem, cost, lag, limits, interval):
     assert (1 - discount) * (total_cost + tail * cost.min()) <= best.cost <= limit
 
     def dual(price):
-        return tree_search(problem, lag, limits, interval, depth, reward - price * cost) + price * limit / (1 - discount)
+        return tree_search(problem, lag, limits, interval, depth, reward - price * cost) + price * limit / (
+            1 - discount
+        )
 
     low, high = dual(minimize_scalar(lambda price: dual(price)[0], bounds=(0, 20), options={"xatol": 1e-3}).x)
     assert best.lower <= high and low - 1e-3 < best.upper < high + 0.05 * np.ptp(reward)

@@ -121,11 +121,12 @@ def test_the_relaxation_is_an_mdp_over_its_nodes():
     state, convergence = solver.initialise(problem)
     for _ in range(3):
         state, convergence = solver.step(problem, limits, state, convergence)
-    relaxed, backup = state.upper.relaxed, state.upper.backup
+    upper = jax.tree.map(lambda by_model: by_model[0], state.upper.models)
+    relaxed, backup = upper.relaxed, upper.backup
     node_rows = relaxation.rows_of_nodes(problem, relaxed)
     future = jax.jit(jax.jacobian(lambda v: relaxation.discounted_future(problem, relaxed, node_rows, backup, v)))
     in_force = np.asarray(node_rows)[np.asarray(node_rows) >= 0]
-    transition = np.asarray(future(state.upper.values) / problem.discount)[in_force]
+    transition = np.asarray(future(upper.values) / problem.discount)[in_force]
     states, actions = problem.reward.shape
     assert transition[:, states + actions :].sum() > 1  # Some mass does go to refined nodes.
     assert transition.min() >= -1e-15

@@ -1,7 +1,7 @@
 """What `solve_constrained` returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -16,9 +16,6 @@ from jaxpomdp.problems.policies import ControllerPolicy, ControllerTables, State
 from jaxpomdp.solvers import dynamic, gradients, stopping
 from jaxpomdp.solvers.policy import Record, SolvedPolicy
 from jaxpomdp.solvers.solutions import _Solution, restore_policy
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _FIGURES = ("limit", "lower", "upper", "cost", "least_cost")
 
@@ -171,13 +168,10 @@ class Frontier(eqx.Module):
         solution = jax.tree.map(lambda array: array[position], self._solutions)
         return dataclasses.replace(solution, problem=self._problem)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """The frontier, as a table.
+    @property
+    def status(self) -> str | np.ndarray | Array:
+        """Each limit's status, as for a single solution."""
+        return self._solutions.status
 
-        Returns:
-            A row for each limit, with the columns `limit`, `lower`, `upper`, `cost`, `feasible` and `status`.
-        """
-        import pandas as pd
-
-        columns = {name: np.asarray(getattr(self, name)) for name in ("limit", "lower", "upper", "cost", "feasible")}
-        return pd.DataFrame(columns | {"status": np.asarray(self._solutions.status)})
+    def __repr__(self) -> str:
+        return f"Frontier(limit={self.limit}, lower={self.lower}, upper={self.upper}, feasible={self.feasible})"

@@ -39,7 +39,7 @@ class Task(NamedTuple):
 
     @property
     def slack(self) -> Float[Array, ""]:
-        """Costs this near are equal to within rounding. Without it, no policy could be shown to meet a limit of zero."""
+        """Costs this near are equal but for rounding. Without it, no policy could be shown to meet a limit of zero."""
         return 4 * rounding_allowance(self.effective_horizon * jnp.abs(self.cost).max(), self.cost.size)
 
 

@@ -32,6 +32,17 @@ the Bellman equation, and gives the optimal value V of the start belief b₀:
 
 The beliefs shift_a(b₀), one for each first action, are the *roots*.
 
+## Four generalisations
+
+They combine freely, and leave the notation as it is.
+
+- **Interpolated escapements.** On any other grid, e(s, a) lies between two points, and v(e(s, a))
+  is the weighted mean of their values. shift_a is still linear, though no longer a shift.
+- **Hidden models.** A state is a model and a stock. Neither e nor G changes the model.
+- **A lag.** The action comes before z, so the maximum in W moves outside the sum over z. The first
+  year then has a survey too: V(b₀) = max_a Σ_z [b_z·R(·, a) + γ·W(shift_a(b_z))], with b_z = b₀·O(·, z).
+- **Limits on change.** W depends on a *regime* too, which says which actions are allowed.
+
 ## The two bounds
 
 **Lower.** No policy beats the optimum, so it is enough to evaluate one. The solver builds a
@@ -41,7 +52,8 @@ residual/(1 − γ) for what that solve left undone.
 **Upper.** W is convex, so splitting a posterior into components and telling the manager which one
 is true can only raise it. The components come from a fixed finite set (point masses, and narrow
 bell-shaped *bumps*), so the better informed manager faces a finite MDP. The solver solves that
-*relaxed MDP*, and adds residual/(1 − γ).
+*relaxed MDP*, and adds residual/(1 − γ). Bumps need shifts and a single regime; without those, the
+components are point masses alone.
 
 The lower bound's *nodes* are the controller's memory states, and the upper bound's are the relaxed
 MDP's states. The two are unrelated.
@@ -55,10 +67,12 @@ A module or step marked *heuristic* only chooses among controllers, or among rel
 which give true bounds. It can change the gap and the time taken, but not whether the bounds hold.
 
     model          The notation above, as arrays.
+    regimes        What limits on change need remembered.
 
     controller     Proof: a controller's value, and the margin that makes it a lower bound.
     policy         Proof: acting greedily on the controller's vectors earns at least as much.
     lower          One round: choose a controller (heuristic), then certify it.
+    backups        Heuristic: each node's actions and links.
     belief_points  Heuristic: the beliefs that the controller's nodes stand for.
     search         The best action for each of many beliefs.
 
@@ -66,6 +80,8 @@ which give true bounds. It can change the gap and the time taken, but not whethe
     relaxation     Proof: the relaxed MDP's optimum lies above W.
     upper          Proof: any approximate solution of that MDP, plus its margin, is an upper bound.
     refinement     Heuristic: which posteriors to decompose into bumps.
+    lookahead      Proof: the models' own bounds give one for the start belief.
+    informed       Proof: the same with point masses alone, in every regime.
 
     sampling       Heuristic: a first sample of beliefs, from which both bounds start.
     solver         The loop over rounds, and when each bound stops.

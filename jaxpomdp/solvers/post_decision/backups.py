@@ -33,7 +33,7 @@ class Guesses(NamedTuple):
     """The value vectors against which actions are chosen. They are not bounds."""
 
     vectors: Float[Array, "node state"]  # For the first nodes, which include the reserved.
-    count: Int[Array, ""]  # Of those in use.
+    in_use: Int[Array, ""]  # How many of them.
 
 
 class _Choices(NamedTuple):
@@ -55,9 +55,7 @@ def choose_freely(
     priors = next_state_priors(problem, points).astype(jnp.float32)
 
     def best_actions(posteriors: Float[Array, "belief state"], sharing: int = 1) -> Int[Array, " run"]:
-        import os
-
-        pruning = float(os.environ.get("SF", _SEARCH_FRACTION)), min_improvement.astype(jnp.float32)
+        pruning = _SEARCH_FRACTION, min_improvement.astype(jnp.float32)
         return search.best_actions(transition, tables, posteriors, *pruning, sharing)
 
     def action_before_survey(prior: Float[Array, " state"]) -> Int[Array, ""]:
@@ -125,7 +123,7 @@ def choose_within_limits(problem: POMDP, points: BeliefPoints, guesses: Guesses)
     def choose_for_block(priors: Float[Array, "node state"], regime: Int[Array, " node"]) -> _Choices:
         posteriors = (priors[:, None, :] * likelihoods[None]).reshape(-1, priors.shape[1])
         phase = regimes.parts(problem, regime).phase[:, None]
-        scores = only((node[:guessed] < guesses.count)[:, None], dot(alpha, posteriors.T))
+        scores = only((node[:guessed] < guesses.in_use)[:, None], dot(alpha, posteriors.T))
         by_regime = jax.ops.segment_max(scores, points.regime[:guessed], regime_count).T.reshape(
             len(regime), -1, regime_count
         )
@@ -143,4 +141,4 @@ def choose_within_limits(problem: POMDP, points: BeliefPoints, guesses: Guesses)
 
     priors = next_state_priors(problem, points).astype(jnp.float32).reshape(-1, search.BLOCK, len(problem.start))
     choices = for_each(choose_for_block, priors, points.regime.reshape(-1, search.BLOCK))
-    return Controller(*(table.reshape(node.size, -1) for table in choices), points.regime)
+    return Controller(choices.action.reshape(node.size, -1), choices.next_node.reshape(node.size, -1), points.regime)

@@ -194,15 +194,13 @@ def _has_point(problem: POMDP, points: BeliefPoints) -> Bool[Array, " node"]:
 
 
 def _model_scale(problem: POMDP) -> float:
-    """What the models' weights are multiplied by, as features.
+    """What the models' weights are multiplied by, as features. The figures are tuned.
 
     Limits on change spread the nodes over many regimes, which leaves few to spare for telling models apart.
     """
-    import os
-
     if model_count(problem) == 1:
         return 0.0
-    return float(os.environ.get("CW", 6.0 if problem.change_limits is None else 1.0))
+    return 2.5 if problem.change_limits is None else 1.0
 
 
 def _farthest(problem: POMDP) -> float:

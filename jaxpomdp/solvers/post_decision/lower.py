@@ -36,7 +36,7 @@ from jaxpomdp.solvers.post_decision.belief_points import (
     sample_successors,
 )
 from jaxpomdp.solvers.post_decision.controller import Controller, Evaluation, evaluate
-from jaxpomdp.solvers.post_decision.model import first_likelihoods, model_count, root_beliefs
+from jaxpomdp.solvers.post_decision.model import first_likelihoods, model_count, root_beliefs, stride_of
 from jaxpomdp.solvers.post_decision.policy import PostDecisionPolicy
 
 
@@ -48,14 +48,11 @@ class _Growth(NamedTuple):
     steps: int
 
 
-_KNOWN_MODEL = _Growth(first=64, step=32, steps=4)
-import os
+_USUAL = _Growth(first=64, step=32, steps=4)
 
-_HIDDEN_MODELS = _Growth(*eval(os.environ.get("HG", "128,128,2")))
-_WITHIN_LIMITS = _Growth(*eval(os.environ.get("LG", "64,64,2")))  # Beside the reserved nodes.
-_MOST_GUESSES = int(
-    os.environ.get("MG", 192)
-)  # Vectors against which actions are chosen. More would seldom change a choice.
+_HIDDEN_MODELS = _Growth(first=128, step=128, steps=2)
+_WITHIN_LIMITS = _Growth(first=64, step=64, steps=2)  # Beside the reserved nodes.
+_MOST_GUESSES = 192  # Vectors against which actions are chosen. More would seldom change a choice.
 
 
 class LowerBound(NamedTuple):
@@ -71,7 +68,8 @@ class LowerBound(NamedTuple):
 
 def _growth(problem: POMDP) -> _Growth:
     if problem.change_limits is None:
-        return _KNOWN_MODEL if model_count(problem) == 1 else _HIDDEN_MODELS
+        # Without shifts a node costs several times as much to evaluate.
+        return _HIDDEN_MODELS if model_count(problem) > 1 and stride_of(problem) is not None else _USUAL
     return _WITHIN_LIMITS._replace(first=_WITHIN_LIMITS.first + regimes.count(problem) // search.BLOCK * search.BLOCK)
 
 
@@ -106,7 +104,7 @@ def _follow_guide(
     """Heuristic: all the points, and the controller on them that takes the guide's actions."""
     roots = _roots(problem)
 
-    def grow(_: int, built: tuple[BeliefPoints, Controller]) -> tuple[BeliefPoints, Controller]:
+    def grow(step: int, built: tuple[BeliefPoints, Controller]) -> tuple[BeliefPoints, Controller]:
         points, _ = built
         controller = backups.choose_within_limits(problem, points, backups.Guesses(guide, jnp.int32(len(guide))))
         as_guessed = Evaluation(guide[points.regime], margin=jnp.zeros((), guide.dtype))
@@ -169,7 +167,7 @@ def _expand(
     policy: PostDecisionPolicy,
     roots: Float[Array, "action first_observation state"],
 ) -> BeliefPoints:
-    """Heuristic: if there is room, add points among the beliefs that follow the policy's root and the present points."""
+    """Heuristic: if there is room, add points among the beliefs that follow the root and the present points."""
 
     def expand() -> BeliefPoints:
         root = roots[policy.first_action]

@@ -1,7 +1,7 @@
 """A first sample of the beliefs that a sensible manager holds, from which both bounds start.
 
-The belief filter is simulated under the QMDP policy, which acts as if the state would be seen from
-next year on. The beliefs become the lower bound's first belief points, and their standard
+The belief filter is simulated under the QMDP policy, which acts as if the manager would be well
+informed from next year on. The beliefs become the lower bound's first belief points, and their standard
 deviations set the widths of the upper bound's bumps. All of this is heuristic, constants included.
 """
 

@@ -68,9 +68,12 @@ def working_elements(problem: POMDP) -> int:
     return bump_weights + node_beliefs + controller_vectors
 
 
-@jit(work="brief")
 def initialise(problem: POMDP) -> tuple[State, Convergence]:
-    """Sample some beliefs, and set both bounds up."""
+    """Sample some beliefs, and set both bounds up. Only for a large controller is that worth compiling well."""
+    return (_initialise_large if has_long_memory(problem) else _initialise_small)(problem)
+
+
+def _initialise(problem: POMDP) -> tuple[State, Convergence]:
     guide = sampling.guide_values(problem)
     sample = sampling.sample_beliefs(problem, guide)
     root_values = dot(root_beliefs(problem), guide.max(0))
@@ -82,6 +85,10 @@ def initialise(problem: POMDP) -> tuple[State, Convergence]:
         activity=Activity(lower_slow_rounds=jnp.int32(0), upper_stopped=jnp.bool_(False)),
     )
     return state, stopping.initial_convergence(problem)
+
+
+_initialise_small = jit(work="brief")(_initialise)
+_initialise_large = jit()(_initialise)
 
 
 def step(problem: POMDP, limits: Limits, state: State, convergence: Convergence) -> tuple[State, Convergence]:
@@ -137,9 +144,11 @@ def _assess_progress(
     # A rise counts if it is a fair share of either the target or the gap; the last term keeps a
     # target near zero from making every rise count.
     worthwhile_rise = jnp.minimum(target_gap / 10, gap / 50) + gap / 1e4
-    lower_slow_rounds = jnp.where(
-        lower_bound - previous.lower > worthwhile_rise, 0, state.activity.lower_slow_rounds + 1
-    )
+    slow_rounds = state.activity.lower_slow_rounds + 1
+    if has_long_memory(problem):  # Rounds cost more, so a controller that has all its nodes gets no second chance.
+        worthwhile_rise = gap / 50
+        slow_rounds = jnp.where(state.lower.evaluated_count == lower.capacity(problem), _PATIENCE, slow_rounds)
+    lower_slow_rounds = jnp.where(lower_bound - previous.lower > worthwhile_rise, 0, slow_rounds)
 
     # The first round refines nothing, and the second must choose its nodes before any mass flows
     # to bumps. So the upper bound's pace is judged only from the third.

@@ -2,6 +2,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 import jaxpomdp as jp
 from jaxpomdp.formats.saved import journal
 from tests.helpers import random_arrays, small_harvest
+from tests.planning import tiny
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 T, OBS, R = random_arrays(0)
@@ -88,3 +90,25 @@ def test_truncated_damaged_and_newer_files_are_refused(tmp_path):
         archive.writestr("header.json", json.dumps({"format": "jaxpomdp", "version": 99}))
     with pytest.raises(ValueError, match=r"version 99, newer.*upgrade"):
         jp.load(path)
+
+
+def test_version_2_files_still_open_and_come_back_whole(tmp_path):
+    planning, constrained = (jp.load(FIXTURES / f"v2-{name}.jaxpomdp") for name in ("planning", "constrained"))
+    problem = tiny(2, 1, True, 2, discount=0.85)
+    assert eqx.tree_equal(planning.problem, problem, rtol=1e-9, atol=1e-12)
+    runs = jp.simulate(problem, {"free": planning, "constrained": constrained}, years=50, replicates=300).summary()
+    for stored, (value, error) in zip((planning, constrained), runs[["value", "value_se"]].to_numpy(), strict=True):
+        assert stored.lower - 4 * error < value < stored.upper + 4 * error
+    assert constrained.feasible and constrained.cost <= constrained.limit
+
+    for stored in (planning, constrained, jp.load(FIXTURES / "v2-constrained-mdp.jaxpomdp")):
+        path = jp.save(stored, tmp_path / "again.jaxpomdp")
+        assert eqx.tree_equal(jp.load(path), stored)
+        assert json.loads(zipfile.ZipFile(path).read("header.json"))["version"] == 2
+
+
+def test_what_version_1_can_hold_is_still_written_as_version_1(tmp_path):
+    path = jp.save(jp.load(FIXTURES / "v1-harvest.jaxpomdp"), tmp_path / "again.jaxpomdp")
+    with zipfile.ZipFile(path) as written, zipfile.ZipFile(FIXTURES / "v1-harvest.jaxpomdp") as released:
+        assert json.loads(written.read("header.json"))["version"] == 1
+        assert set(written.namelist()) >= set(released.namelist()) and "node_regime.npy" not in written.namelist()
