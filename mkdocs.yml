@@ -15,6 +15,7 @@ nav:
       - assessment.md
       - closed-loop.md
       - python.md
+      - planning.md
       - models.md
       - formats.md
       - switching.md

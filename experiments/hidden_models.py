@@ -53,7 +53,7 @@ def manage(truth: jp.POMDP, model: jp.POMDP, choose: Any, replicates: int) -> pd
     """Each run's true model and value, for a manager who filters with `model`. Every call meets the same chance.
 
     A run's value is the informed manager's, less the discounted loss from each action in its true state. That has the
-    same mean as the sum of rewards, and a tenth of the standard error.
+    same mean as the sum of rewards, and a smaller standard error.
     """
     informed = jp.solve(jp.MDP(truth.transition, truth.reward, truth.discount)).values
     loss = np.asarray(informed[:, None] - truth.reward - truth.discount * truth.transition.expect(informed))
