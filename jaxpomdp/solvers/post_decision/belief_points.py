@@ -108,7 +108,8 @@ def add_points(problem: POMDP, points: BeliefPoints, candidates: Candidates, new
     distances = point_based.squared_distances(_features(problem, points.beliefs), features)
     can_serve = _has_point(problem, points)[:, None] & (points.regime[:, None] == candidates.regime[None, :])
     to_nearest = jnp.where(can_serve, distances, _farthest(problem)).min(0)
-    chosen = point_based.select_belief_points(features, candidates.weights, to_nearest, new_count, candidates.regime)
+    group = None if problem.change_limits is None else candidates.regime
+    chosen = point_based.select_belief_points(features, candidates.weights, to_nearest, new_count, group)
     new_nodes = points.node_count + indices(new_count)
     return BeliefPoints(
         beliefs=points.beliefs.at[new_nodes].set(candidates.beliefs[chosen], mode="drop"),
