@@ -85,10 +85,9 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("platform", "wide"), [("cuda", True), ("tpu", False)])
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "planning")) for name in KERNELS]
-)
+@pytest.mark.parametrize("name", KERNELS)
 def test_lowers_without_host_callbacks(name, platform, wide):
     with jax.enable_x64(wide):
         text = jax.export.export(jax.jit(KERNELS[name]), platforms=[platform])(jnp.asarray(0.7)).mlir_module()

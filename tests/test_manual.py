@@ -17,6 +17,7 @@ def _code(path):
     return ["".join(cell["source"]) for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))] if _code(page)],

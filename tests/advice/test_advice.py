@@ -45,6 +45,7 @@ def test_advice_is_near_the_true_optimum(advice):
     json.dumps(advice.to_dict(), allow_nan=False)
 
 
+@pytest.mark.slow
 def test_units_scale_the_quota_and_change_nothing_else(advice):
     table = simulated_stock()
     other = jp.advise(table.assign(biomass=table["biomass"] * 1000, catch=table["catch"] * 1000))
@@ -139,6 +140,7 @@ def test_a_stock_that_is_not_known_now_is_refused():
         jp.advise(table)
 
 
+@pytest.mark.slow
 def test_each_survey_counts_by_its_own_cv():
     table = simulated_stock().assign(cv=np.nan)
     table.loc[39, ["biomass", "catch"]] = 1.5 * table["biomass"][39], np.nan

@@ -11,6 +11,7 @@ from jaxpomdp.advice import comparison
 from tests.helpers import simulated_stock
 
 
+@pytest.mark.slow
 def test_no_surplus_gives_no_quota_and_says_what_to_try(tmp_path):
     biomass = 1000 * 0.9 ** np.arange(25) * np.random.default_rng(0).lognormal(0, 0.03, 25)
     advice = jp.advise(pd.DataFrame({"year": range(25), "biomass": biomass, "catch": 0.01 * biomass}), growth="gp")

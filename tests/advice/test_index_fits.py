@@ -80,6 +80,7 @@ def test_neither_units_nor_names_nor_other_stocks_change_the_draws(fit):
     np.testing.assert_allclose(draws["q_a"], fit.draws["q"] * 3e-7 / 2204.6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_right_timing_fits_best():
     table = indexed_stock(1, timing=0.9, error=0.01, sigma_g=0.01)
     timed, by_column, untimed = jp.fit(table, timing=0.9), jp.fit(table.assign(timing=0.9)), jp.fit(table)
@@ -94,6 +95,7 @@ def test_a_flat_index_is_said_not_to_inform_the_scale():
         jp.fit(flat.assign(year=flat["year"] + 1990))
 
 
+@pytest.mark.slow
 def test_a_survey_sets_the_scale_and_a_drifting_index_fails_its_checks():
     drifting = indexed_stock(2)["index"].to_numpy() / indexed_stock(2)["truth"] * TABLE["truth"] * 1.03 ** np.arange(40)
     table = TABLE.assign(index_drifting=drifting, biomass=TABLE["truth"].where(TABLE["year"] % 4 == 0), cv=0.05)
@@ -152,6 +154,7 @@ def test_the_report_has_every_check_and_keeps_names_as_text(advice, tmp_path):
     assert pd.read_csv(tmp_path / "reference_points.csv")["stock"][0] == "'=<i>cod"
 
 
+@pytest.mark.slow
 def test_the_fit_command_takes_priors_in_the_datas_units(tmp_path, capsys):
     table = Path(__file__).parents[1] / "formats" / "stocks" / "published" / "cpue_index.csv"
     arguments = ["--prior", "depletion=lognormal(1,0.05)", "--timing", "0", "--peels", "1", "--out", str(tmp_path)]
@@ -162,6 +165,7 @@ def test_the_fit_command_takes_priors_in_the_datas_units(tmp_path, capsys):
     assert Path(result["report"]).exists() and len(result["reference_points"]) == 5
 
 
+@pytest.mark.slow
 def test_the_fit_command_reports_on_a_survey_of_biomass_too(tmp_path, capsys):
     simulated_stock(0, years=50).to_csv(tmp_path / "cod.csv", index=False)
     assert run(["fit", str(tmp_path / "cod.csv"), "--peels", "2", "--out", str(tmp_path)]) == 0

@@ -44,6 +44,7 @@ def test_members_match_single_solves_and_their_simulations(swept):
         )
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_results_as_one(swept):
     script = (
         "import jax, jaxpomdp as jp; from tests.helpers import small_harvest; jp.configure();"

@@ -28,6 +28,7 @@ def product(models, weights, delay):
     return transition, reward, expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delay", "weights"), [(1, [1.0]), (2, [0.3, 0.7]), (3, [0.5, 0.2, 0.3])])
 def test_lagged_matches_the_product_written_out(delay, weights):
     arrays = [random_arrays(seed, 4, 3)[::2] for seed in range(len(weights))]

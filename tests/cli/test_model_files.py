@@ -42,6 +42,7 @@ def test_convert_then_solve_an_mdp_from_its_start(tmp_path, capsys):
     assert (tmp_path / "table.csv").read_text().splitlines()[1:] == ["0.0,go", "1.0,go"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_writes_the_best_policy_so_far(costs, tmp_path):
     options = ["--discount", "0.99", "--tolerance", "1e-14", "--json", "--output", tmp_path / "out.policyx"]
     command = [sys.executable, "-m", "jaxpomdp", "solve", costs, *options]

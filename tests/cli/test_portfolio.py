@@ -77,6 +77,7 @@ def test_every_stock_is_accounted_for(finished, stocks):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(finished, stocks, tmp_path, capsys):
     process, deadline = start("portfolio", stocks, "--out", tmp_path), time.monotonic() + 300
     while not list(tmp_path.glob("finished/*.json")) and process.poll() is None and time.monotonic() < deadline:
@@ -89,6 +90,7 @@ def test_a_killed_run_resumes_to_the_same_results(finished, stocks, tmp_path, ca
     pd.testing.assert_frame_equal(summary(tmp_path), summary(finished))
 
 
+@pytest.mark.slow
 def test_a_full_disk_and_a_damaged_result_lose_nothing(finished, stocks, tmp_path, capsys, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -103,6 +105,7 @@ def test_a_full_disk_and_a_damaged_result_lose_nothing(finished, stocks, tmp_pat
     pd.testing.assert_frame_equal(summary(tmp_path), summary(finished))
 
 
+@pytest.mark.slow
 def test_changed_data_or_options_are_never_mixed_with_old_results(finished, stocks, tmp_path, capsys):
     shutil.copytree(finished, tmp_path / "out")
     table = pd.read_csv(stocks).query("stock in ['a', 'd']")
@@ -124,6 +127,7 @@ def test_a_version_1_result_still_opens():
     assert (len(rebuilt), values["relative_value"][0]) == (4 * 51, 1)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_portfolio(finished, stocks, tmp_path):
     assert len(in_two_processes("portfolio", stocks, "--out", tmp_path)["stocks"]) == 6
     pd.testing.assert_frame_equal(summary(tmp_path), summary(finished))

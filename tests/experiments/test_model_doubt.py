@@ -24,6 +24,7 @@ def test_forecast_trap_policies_equal_the_authors(data, solutions):
     assert np.concatenate([s.policy for s in solutions.values()]).tolist() == published["quota_index"].tolist()
 
 
+@pytest.mark.slow
 def test_forecast_trap_values_and_scores(problems, solutions):
     values = forecast_trap.values(problems["3"], solutions)
     np.testing.assert_allclose(values["ours"], values["reference"], atol=0.01)

@@ -67,6 +67,7 @@ def test_the_posterior_matches_quadrature_and_ignores_units():
     np.testing.assert_allclose(small.transition[0], large.transition[0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_mean_and_every_prior_can_be_replaced():
     table, far = simulated_stock(), np.array([0.0, 1e4])
     curve = jp.BevertonHolt(0.6, 1000.0)

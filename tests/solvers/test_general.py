@@ -65,6 +65,7 @@ def rooms(seed=0):
     return jp.POMDP(matrices, observation, rng.normal(size=(10, 2)), 0.2, rng.dirichlet(np.ones(10)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [True, False])
 def test_blocks_enclose_brute_force_and_their_policy_survives_files(declared, monkeypatch, tmp_path):
     monkeypatch.setattr(structure, "_FEWEST_STATES", 1)

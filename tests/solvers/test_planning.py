@@ -91,6 +91,7 @@ def test_what_would_ignore_a_lag_or_a_limit_refuses(tmp_path):
             call()
 
 
+@pytest.mark.slow
 def test_the_value_under_each_model_adds_up_and_knowing_it_has_bounds():
     problem = tiny(3, discount=0.85, seed=3)
     solution = jp.solve(problem, tolerance=1e-6)

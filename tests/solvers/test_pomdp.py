@@ -89,6 +89,7 @@ def test_post_decision_bounds_enclose_brute_force(seed):
     assert solution.lower <= solution.upper
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(r=st.floats(0.05, 2), sigma_g=st.floats(0, 0.3), sigma_m=st.floats(0, 0.4), cost=st.floats(0, 0.5))
 def test_dense_and_post_decision_forms_overlap(r, sigma_g, sigma_m, cost):
@@ -182,6 +183,7 @@ def test_a_worthless_stock_converges():
     assert solution.lower <= 0 <= solution.upper
 
 
+@pytest.mark.slow
 def test_float32_bounds_are_true_bounds(headline):
     with jax.enable_x64(False):
         narrow = jp.solve(paradox(), tolerance=2e-3)

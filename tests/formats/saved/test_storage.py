@@ -55,7 +55,8 @@ def test_every_stored_file_opens(path):
     if path.suffix == ".json":
         assert journal.read_entry(path)
     else:
-        assert isinstance(jp.load(path), jp.MDP | jp.POMDP | jp.MDPSolution | jp.AverageSolution | jp.POMDPSolution)
+        stored = jp.load(path)
+        assert isinstance(getattr(stored, "problem", stored), jp.MDP | jp.POMDP)
 
 
 def test_version_1_files_still_open():
