@@ -17,8 +17,9 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/python -m pytest tests --numprocesses 2 --dist loadfile -m "not slow" $(WITH_DATA)
 
+# Files run in their own order. By default, those with few tests go last, and the longest test is in one of them.
 test-slow: $(READY)
-	$(BIN)/python -m pytest tests --numprocesses 2 --dist loadfile -m slow $(WITH_DATA)
+	$(BIN)/python -m pytest tests --numprocesses 2 --dist loadfile --no-loadscope-reorder -m slow $(WITH_DATA)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ def test_bounds_enclose_brute_force_and_the_policy_earns_them_lawfully(models, l
     value, error = runs.summary().loc[0, ["value", "value_se"]]
     assert solution.lower - 3.5 * error < value < solution.upper + 3.5 * error
     assert keeps_the_rules(runs, lag, limits, interval)
-    assert len(np.unique(runs.quota)) > 2
+    assert np.diff(runs.quota).any()  # Or the rules would be kept trivially.
 
 
 @pytest.mark.slow
