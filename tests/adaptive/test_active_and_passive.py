@@ -63,6 +63,7 @@ def test_a_late_manager_acts_and_learns_a_year_behind():
         weights /= weights.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"delay": 1, "allowed": mallard.may_close}])
 def test_pooled_sparse_models_give_each_averages_own_gain_and_policy(options):
     models = [mallard.problem(name, 0.5) for name in ("SaRw", "ScRs")]

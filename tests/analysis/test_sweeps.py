@@ -27,6 +27,7 @@ def swept():
     return jp.sweep(build, GRID, simulate={"replicates": 2000}, keep_solutions=True), traces
 
 
+@pytest.mark.slow
 def test_members_match_single_solves_and_their_simulations(swept):
     result, traces = swept
     table = result.to_frame()

@@ -29,6 +29,7 @@ def test_advise_without_a_file_says_that_the_stock_is_simulated(tmp_path, capsys
     assert (tmp_path / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_advise_prints_text_and_keeps_names_harmless(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     simulated_stock(name="../[red]x").to_csv("stock.csv", index=False)
@@ -38,6 +39,7 @@ def test_advise_prints_text_and_keeps_names_harmless(tmp_path, capsys, monkeypat
     assert len(list(tmp_path.glob("advice/*/report.html"))) == 1
 
 
+@pytest.mark.slow
 def test_sweep_writes_a_table_and_a_plot(tmp_path, capsys):
     arguments = (
         f"sweep --growth logistic r=0.75 K=1 sigma_g=0.05,0.15 sigma_m=0,0.2 --points 16 --out {tmp_path} --json"

@@ -23,7 +23,11 @@ HIDDEN = np.array([block_diag(*BLOCKS[:, action]) for action in range(3)])
         (PostDecision(jnp.asarray(KERNEL), 4, 2), POST_DECISION),
         (Dense(jnp.asarray(FEW)), FEW),
         (Dense(jnp.asarray(MANY)), MANY),
-        (block_diagonal(Interpolated(jnp.asarray(KERNELS), jnp.asarray(POSITIONS)), 2), HIDDEN),
+        pytest.param(
+            block_diagonal(Interpolated(jnp.asarray(KERNELS), jnp.asarray(POSITIONS)), 2),
+            HIDDEN,
+            marks=pytest.mark.slow,
+        ),
         (block_diagonal(Dense(jnp.asarray(BLOCKS)), 2), HIDDEN),
     ],
 )

@@ -107,6 +107,7 @@ def low_stock(problem):
     return np.broadcast_to(np.asarray(problem.grids.states)[:, None] < 0.6, problem.reward.shape).astype(float)
 
 
+@pytest.mark.slow
 def test_a_pomdp_with_everything_meets_its_limit():
     problem = tiny(*EVERYTHING, discount=0.3)
     check_pomdp(problem, low_stock(problem) + np.asarray(problem.grids.actions)[None, :] ** 2, *EVERYTHING[1:])

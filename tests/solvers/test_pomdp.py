@@ -152,6 +152,7 @@ def test_tiger():
     assert solution.action([[0.5, 0.5], [0.99, 0.01], [0.01, 0.99]]).tolist() == [0, 2, 1]
 
 
+@pytest.mark.slow
 def test_each_way_of_stopping_keeps_true_bounds(headline):
     def stop(progress):
         raise StopIteration
