@@ -137,7 +137,8 @@ def _plot_trade_off(results: pd.DataFrame, path: Path) -> None:
     common.save_figure(figure, path)
 
 
-def study(arguments: argparse.Namespace) -> None:
+def chosen_cases(arguments: argparse.Namespace) -> list[tuple[int, Any, str]]:
+    """The seed, the row of stocks.csv and the history of each. With a seed of its own, each case errs independently."""
     folder = arguments.data / "wklife"
     if not (folder / "stocks.csv").exists():
         raise ValueError(f"{folder} has no stocks.csv; give --data, the folder that docs/studies.md describes")
@@ -145,11 +146,17 @@ def study(arguments: argparse.Namespace) -> None:
     if unknown := set(arguments.stocks or ()) - set(stocks["stock"]):
         raise ValueError(f"unknown stock {min(unknown)!r}; choose from {', '.join(stocks['stock'])}")
     cases = [(stock, history) for stock in stocks.itertuples() for history in HISTORIES]
+    wanted = arguments.stocks or list(stocks["stock"])
+    return [(seed, stock, history) for seed, (stock, history) in enumerate(cases) if stock.stock in wanted]
+
+
+def study(arguments: argparse.Namespace) -> None:
+    cases = chosen_cases(arguments)
+    folder = arguments.data / "wklife"
+    stocks = pd.read_csv(folder / "stocks.csv")
     (arguments.out / "cases").mkdir(exist_ok=True)
     parts = []
-    for seed, (stock, history) in enumerate(cases):  # With a seed of its own, each case errs independently.
-        if arguments.stocks and stock.stock not in arguments.stocks:
-            continue
+    for seed, stock, history in cases:
         path = arguments.out / "cases" / f"{stock.stock}-{history}-{arguments.replicates}-{arguments.refits}.csv"
         if not path.exists():  # So that a stopped run can resume.
             print(f"{stock.common_name}, {history} history", flush=True)

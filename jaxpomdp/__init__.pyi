@@ -10,6 +10,7 @@ from .advice.procedure import AdviceProcedure as AdviceProcedure
 from .advice.refitting import AssessedHockeyStick as AssessedHockeyStick
 from .advice.refitting import percentile_rule as percentile_rule
 from .advice.result import Advice as Advice
+from .advice.result import PrecautionaryAdvice as PrecautionaryAdvice
 from .analysis.closed_loop.api import closed_loop as closed_loop
 from .analysis.closed_loop.results import ClosedLoop as ClosedLoop
 from .analysis.information import ModelValues as ModelValues

@@ -112,6 +112,6 @@ class AssessedStock(NamedTuple):
 
     @classmethod
     def of_advice(cls, advice: Advice) -> Self:
-        """The assessment behind advice from indices, which has been checked already."""
+        """The assessment behind advice from a rule, which has been checked already."""
         posterior = advice.fit._single_posterior()
         return cls(advice.stock, posterior, reconstruct(posterior), advice.tables, advice.warnings, advice.notes)

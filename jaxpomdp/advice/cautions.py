@@ -10,7 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxpomdp.advice.assessment import PROJECTION_YEARS, Assessment, FittedStock, proven_share
+from jaxpomdp.advice.precaution.options import Precaution
 from jaxpomdp.inference.convergence import MAX_R_HAT, MIN_ESS
+from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.stock_fit import StockFit
 from jaxpomdp.problems.two_stage import OneKernel
 
@@ -56,13 +58,7 @@ def _about_data(fitted: FittedStock) -> Iterator[str]:
     transitions = fitted.posterior.likelihood.transitions
     if transitions < FEW_TRANSITIONS:
         yield f"There are few years of data: the fit rests on {transitions} year-to-year changes, so the priors matter."
-    if series.emptied.any():
-        yield (
-            f"The catch is at least the biomass in {list_years(series.year[series.emptied])}. The model cannot follow "
-            "that, so the fit skips the step to the next year. Check that both are in the same units."
-        )
-    if series.emptied[-1]:
-        yield "The last catch is at least the last biomass, so the model expects almost no stock. Survey it again."
+    yield from about_emptying(series)
     heavily_fished = ~series.emptied & (series.catch > _HEAVY_HARVEST_RATE * series.biomass)
     if heavily_fished.any():
         yield (
@@ -70,6 +66,22 @@ def _about_data(fitted: FittedStock) -> Iterator[str]:
             "If biomass counts only spawners, the model overstates how fast a small stock grows back, "
             "and the advice is too bold."
         )
+    yield from about_units(series)
+
+
+def about_emptying(series: Series) -> Iterator[str]:
+    """Of catches that leave nothing of a surveyed biomass."""
+    if series.emptied.any():
+        yield (
+            f"The catch is at least the biomass in {list_years(series.year[series.emptied])}. The model cannot follow "
+            "that, so the fit skips the step to the next year. Check that both are in the same units."
+        )
+    if series.emptied[-1]:
+        yield "The last catch is at least the last biomass, so the model expects almost no stock. Survey it again."
+
+
+def about_units(series: Series) -> Iterator[str]:
+    """Of figures that are surely wrong, in a series whose largest biomass is 1."""
     if np.nan_to_num(series.catch).max() < _NEGLIGIBLE_CATCH:
         yield "Catches never reach 0.2% of the largest biomass. Check that both are in the same units."
     if (series.biomass == 0).any():
@@ -153,6 +165,18 @@ def _about_policy(assessment: Assessment) -> Iterator[str]:
         )
 
 
+def _about_change(assessment: Assessment) -> Iterator[str]:
+    series, scale = assessment.series, assessment.scale
+    last = np.flatnonzero(~np.isnan(series.catch))[-1]
+    last_catch = series.catch[last]
+    if not (1 - Precaution.max_decrease) * last_catch <= assessment.quota <= (1 + Precaution.max_increase) * last_catch:
+        yield (
+            f"The quota of {amount(assessment.quota * scale)} is not within −{Precaution.max_decrease:.0%} and "
+            f"+{Precaution.max_increase:.0%} of the catch of {series.year[last]}, {amount(last_catch * scale)}. It "
+            "maximises discounted catch with no limit on change or on risk; --precautionary keeps to both."
+        )
+
+
 def _about_accuracy(assessment: Assessment) -> Iterator[str]:
     grid = assessment.grid
     scale = assessment.scale
@@ -192,5 +216,6 @@ def _no_surplus(fitted: FittedStock) -> str:
 def cautions(fitted: FittedStock) -> list[str]:
     """Every warning that applies. A model that was fitted but not solved has no surplus."""
     if isinstance(fitted, Assessment):
-        return [*_about_data(fitted), *_about_fit(fitted), *_about_policy(fitted), *_about_accuracy(fitted)]
+        about_quota = [*_about_policy(fitted), *_about_change(fitted), *_about_accuracy(fitted)]
+        return [*_about_data(fitted), *_about_fit(fitted), *about_quota]
     return [_no_surplus(fitted), *_about_data(fitted), *_about_fit(fitted)]

@@ -2,21 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import equinox as eqx
+from typing import Any
 
 from jaxpomdp.advice.advise import read_one_stock
 from jaxpomdp.advice.assessed_stock import AssessedStock
+from jaxpomdp.advice.cases import Case, standard_cases
 from jaxpomdp.advice.procedure import AdviceProcedure
 from jaxpomdp.advice.refitting import AssessedHockeyStick, percentile_rule
 from jaxpomdp.advice.resumable import run_resumably
 from jaxpomdp.analysis.closed_loop.api import unconverged_warnings
 from jaxpomdp.analysis.closed_loop.results import ClosedLoop
 from jaxpomdp.analysis.closed_loop.world import Scenario
-from jaxpomdp.ecology.operating import chance
 from jaxpomdp.ecology.operating.fitted import FittedProduction
 from jaxpomdp.ecology.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
 from jaxpomdp.ecology.procedures.limits import LimitedChange
@@ -61,15 +59,6 @@ class Plan:
         return len(standard_cases(self.years)) * self.replicates * math.ceil(self.years / (self.interval or 1))
 
 
-class Case(NamedTuple):
-    """One way that the future may be."""
-
-    name: str
-    description: str
-    scenario: Mapping[str, float]  # Options of `closed_loop`.
-    autocorrelation: float = 0.0
-
-
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
     """The runs of every procedure in every case."""
@@ -83,32 +72,6 @@ class Evaluation:
     blocks: int  # The results that are filed, each for some replicates of one procedure in one case.
     reused: int  # Those that an earlier run had finished.
     set_aside: int  # Earlier results that are for other data or options.
-
-
-def standard_cases(years: int) -> list[Case]:
-    """The fit itself, and then three ways in which it would flatter a procedure."""
-    good_years = years // 5
-    return [
-        Case("as fitted", "The stock and its index go on as the fit describes them.", {}),
-        Case(
-            "drifting index",
-            "The index's catchability grows by 2% a year, so the stock looks ever larger than it is.",
-            {"index_drift": 0.02},
-        ),
-        Case(
-            "lower productivity",
-            f"Surplus production falls by 30% for good in managed year {good_years + 1}. MSY, Bmsy and Blim stay as "
-            "they were fitted.",
-            {"productivity": 0.7, "change_after": good_years},
-        ),
-        Case(
-            "bad runs and overcatch",
-            "Good and bad years come in runs (an autocorrelation of 0.6), and catches average 10% over the quota, with "
-            "a log-sd of 0.1.",
-            {"catch_bias": 1.1, "catch_sd": 0.1},
-            autocorrelation=0.6,
-        ),
-    ]
 
 
 def _advice_procedure(truth: FittedProduction, settings: Settings, timing: dict[str, Any]) -> AdviceProcedure:
@@ -189,11 +152,10 @@ def evaluate_stock(
         progress(len(runs) * total + done, len(cases) * total)
 
     for case in cases:
-        own_truth = eqx.tree_at(
-            lambda model: model.autocorrelation, truth, chance.checked_autocorrelation(case.autocorrelation)
-        )
         scenario = Scenario.of(plan.years, plan.lag, settings.seed, **case.scenario)
-        resumed = run_resumably(own_truth, procedures, scenario, plan.replicates, folder, show, plan.interval or 1)
+        resumed = run_resumably(
+            case.truth(truth), procedures, scenario, plan.replicates, folder, show, plan.interval or 1
+        )
         runs[case.name] = resumed.runs
         entries += resumed.entries
         reused += resumed.reused

@@ -1,29 +1,24 @@
-"""A quota for a stock with relative indices, by the ICES hockey stick.
+"""A quota for a stock with relative indices, by the ICES hockey stick, for a user who turns precaution off.
 
-Such a stock's scale is uncertain, and stays wrong in the same direction every year. A POMDP that averaged over the
-posterior would redraw it each year, so none is solved. The rule is applied to each draw whole, and takes a percentile.
+The rule is applied to each draw whole, and takes a percentile. It has no limits on change or on risk.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxpomdp.advice.assessed_stock import AssessedStock
+from jaxpomdp.advice.curves import compare_curves
 from jaxpomdp.advice.result import HOCKEY_STICK, Advice
-from jaxpomdp.errors import InputError
 from jaxpomdp.inference.fit import Fit
 from jaxpomdp.inference.index_fit import fit_indices
-from jaxpomdp.inference.index_history import reconstruct_indexed
-from jaxpomdp.inference.priors import is_of_indices
 from jaxpomdp.inference.reconstruction import Reconstruction, summarised
 from jaxpomdp.inference.review import PEELS
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import Settings
-from jaxpomdp.numerics.threads import in_threads
+from jaxpomdp.inference.stock_fit import reconstruct
 
 # ICES's figures for stocks that are assessed with a surplus-production model.
 PERCENTILE = 35
@@ -35,7 +30,6 @@ RULE = (
     "percentile of the catch at the harvest rate u_msy, cut in proportion where the stock is below half of Bmsy."
 )
 _FORECAST_PERCENTILES = (5, 15, 25, PERCENTILE, 50)
-_RIVALS = ("beverton-holt", "logistic", "fox", "pella-tomlinson", "ricker")
 
 
 def catch_forecast(history: Reconstruction) -> Float[np.ndarray, " draw"]:
@@ -47,32 +41,6 @@ def catch_forecast(history: Reconstruction) -> Float[np.ndarray, " draw"]:
 def hockey_stick_quota(history: Reconstruction) -> float:
     """The percentile of that forecast which ICES advises."""
     return float(np.percentile(catch_forecast(history), PERCENTILE))
-
-
-def _curves(
-    series: Series, settings: Settings, history: Reconstruction, converged: bool
-) -> tuple[pd.DataFrame, list[str]]:
-    """The quota and the status under the chosen curve and its rivals, which keep the priors that all curves share."""
-    shared = {
-        name: prior
-        for name, prior in (settings.priors or {}).items()
-        if name in ("K", "sigma_g") or is_of_indices(name)
-    }
-
-    def row(curve: str) -> dict[str, Any] | str:
-        own_history, own_converged = history, converged
-        if curve != settings.name:
-            try:
-                posterior = fit_indices(series, dataclasses.replace(settings, growth=curve, priors=shared))
-            except InputError as error:
-                return f"The comparison leaves out {curve}: {error}."
-            own_history, own_converged = reconstruct_indexed(posterior), posterior.converged
-        medians = {name: float(summarised(draws)["median"]) for name, draws in own_history.reference_draws().items()}
-        quota = hockey_stick_quota(own_history)
-        return {"curve": curve, "quota": quota, **medians, "converged": own_converged}
-
-    rows = list(in_threads(row, dict.fromkeys([settings.name, *_RIVALS])))
-    return pd.DataFrame([row for row in rows if isinstance(row, dict)]), [row for row in rows if isinstance(row, str)]
 
 
 def _about_quota(history: Reconstruction, quota: float) -> list[str]:
@@ -112,7 +80,7 @@ def advise_from_indices(
     tables = stock.tables | {"catch_forecast": pd.DataFrame(percentiles)}
     if compare:
         begin_stage("Comparing models")
-        tables["curves"], left_out = _curves(series, settings, history, posterior.converged)
+        tables["curves"], left_out = compare_curves(series, posterior, lambda one: hockey_stick_quota(reconstruct(one)))
         warnings += left_out
 
     low, estimate, high = map(float, summarised(history.biomass[:, -1]).values())

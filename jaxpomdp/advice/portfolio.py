@@ -13,11 +13,14 @@ import jaxpomdp
 from jaxpomdp.advice.assessment import Assessment, assess, check_discount, fit_stock, is_worthless
 from jaxpomdp.advice.cautions import cautions
 from jaxpomdp.advice.index_advice import advise_from_indices
+from jaxpomdp.advice.precaution.advise import advise_with_precaution
+from jaxpomdp.advice.precaution.options import Precaution
 from jaxpomdp.advice.stock_series import StockSeries, check_names, distinct_notes, read_series
 from jaxpomdp.ecology.rules import ConstantFraction
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.saved import journal
 from jaxpomdp.formats.stocks.reader import Source
+from jaxpomdp.inference.conditioning import check_conditionable
 from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings, Timing
 from jaxpomdp.numerics import processes, threads
@@ -29,12 +32,15 @@ from jaxpomdp.solvers.api import solve
 # The POMDP's policy; the best one for exact counts, applied to the survey; the harvest rate of the maximum
 # sustainable yield; and business as usual, the mean harvest rate of the last few records.
 POLICIES = ("POMDP", "MDP", "MSY", "BAU")
+_BY_DEFAULT = Precaution()
 _BAU_RECORDS = 5
 _REPLICATES = 500  # A stock's probability of being rebuilt then has a standard error of at most 2.3 percentage points.
 _SUMMARY_COLUMNS = [
     *("stock", "sigma_m", "status", "year", "quota", "lower", "upper", "solver", "estimate", "capacity", "msy"),
     *(f"value_{name}" for name in POLICIES),
 ]
+# These follow if any stock's advice is precautionary.
+_PRECAUTION_COLUMNS = ["last_quota", "set_by", "b_ratio", "risk", "unfished_risk", "value_q05", "value_q95"]
 
 # One stock's result at one survey error, as plain values. The keys that are filed are part of the folder's format.
 Record = dict[str, Any]
@@ -60,6 +66,7 @@ class _Job(NamedTuple):
     name: str
     stock: StockSeries
     settings: Settings
+    precaution: Precaution
     path: Path  # Where its result is filed.
 
 
@@ -94,8 +101,23 @@ def _index_record(series: Series, settings: Settings) -> Record:
     }
 
 
-def _compute_record(series: Series, settings: Settings, discount: float) -> Record:
+def _precautionary_record(series: Series, settings: Settings, discount: float, precaution: Precaution) -> Record:
+    """The quota and its bounds, without the evidence."""
+    advice = advise_with_precaution("", series, [], settings, discount, precaution, evidence=False)
+    figures = ("year", "quota", "lower", "upper", "estimate", "capacity", "msy", "warnings")
+    decision = ("last_quota", "set_by", "reason", "b_ratio", "risk", "unfished_risk")
+    return {
+        "status": "ok" if advice.fit.converged else "unconverged",
+        "solver": advice.status,
+        **{name: getattr(advice, name) for name in (*figures, *decision)},
+        **dict(zip(("value_q05", "value_q95"), advice.value_range, strict=True)),
+    }
+
+
+def _compute_record(series: Series, settings: Settings, discount: float, precaution: Precaution) -> Record:
     """Fit, solve and project one stock."""
+    if precaution.applies_to(series):
+        return _precautionary_record(series, settings, discount, precaution)
     if series.indices:
         return _index_record(series, settings)
     fitted = fit_stock(series, settings, discount)
@@ -135,7 +157,7 @@ def _load_or_compute(job: _Job, discount: float) -> tuple[Record, bool]:
     if (record := journal.read_entry(job.path)) is not None:
         return record, True
     try:
-        record = _compute_record(series, job.settings, discount)
+        record = _compute_record(series, job.settings, discount, job.precaution)
     except InputError as error:
         record = {"status": "too short" if isinstance(error, TooShortError) else "failed", "warnings": [str(error)]}
     except Exception as error:  # It may be temporary, such as a lack of memory, so it is not filed.
@@ -145,16 +167,21 @@ def _load_or_compute(job: _Job, discount: float) -> tuple[Record, bool]:
 
 
 def _plan_jobs(
-    stocks: Mapping[str, StockSeries], all_settings: list[Settings], options: dict[str, Any], folder: Path
+    stocks: Mapping[str, StockSeries],
+    all_settings: list[Settings],
+    precaution: Precaution,
+    options: dict[str, Any],
+    folder: Path,
 ) -> list[_Job]:
     """A job for each stock and survey error, with a file that is named after all that its result depends on."""
     jobs = []
     for name, stock in stocks.items():
         series = stock.series
         data = series if isinstance(series, str) else series.as_lists()
+        limits = [precaution.limits] if not isinstance(series, str) and precaution.applies_to(series) else []
         for settings in all_settings:
-            inputs = [data, options, settings.sigma_m, jaxpomdp.__version__, working_dtype().name]
-            jobs.append(_Job(name, stock, settings, journal.entry_path(folder, name, inputs)))
+            inputs = [data, options, settings.sigma_m, jaxpomdp.__version__, working_dtype().name, *limits]
+            jobs.append(_Job(name, stock, settings, precaution, journal.entry_path(folder, name, inputs)))
     return jobs
 
 
@@ -190,11 +217,15 @@ def _mean_over_stocks(rows: Sequence[tuple[Any, ...]], keys: list[str], quantity
     return pd.DataFrame(rows, columns=[*keys, quantity]).groupby(keys, sort=False, as_index=False).mean()
 
 
+def _notes(record: Record) -> str:
+    reason = [record["reason"]] if "reason" in record and record["reason"] not in record["warnings"] else []
+    return " ".join(reason + (record["warnings"] or ["No warnings."]) + record.get("reading", []))
+
+
 def _tables(records: list[Record]) -> _Tables:
-    summary = pd.DataFrame(records, columns=_SUMMARY_COLUMNS).astype({"year": "Int64"})
-    summary["notes"] = [
-        " ".join((record["warnings"] or ["No warnings."]) + record.get("reading", [])) for record in records
-    ]
+    columns = _SUMMARY_COLUMNS + _PRECAUTION_COLUMNS * any("set_by" in record for record in records)
+    summary = pd.DataFrame(records, columns=columns).astype({"year": "Int64"})
+    summary["notes"] = [_notes(record) for record in records]
     shares_rebuilt = []
     relative_values = []
     for record in records:
@@ -222,16 +253,19 @@ def run_portfolio(
     progress: Callable[[int, int], object],
     priors: Mapping[str, str] | None = None,
     timing: Timing | None = None,
+    precaution: Precaution = _BY_DEFAULT,
 ) -> Portfolio:
     """Fit, solve and project each stock at each survey error, filing every result in `folder` as it is finished."""
     check_discount(discount)
     all_settings = [Settings(growth, survey_error, priors=priors, seed=seed, timing=timing) for survey_error in sigma_m]
+    if precaution.wanted:
+        check_conditionable(all_settings[0])
     options: dict[str, Any] = {"growth": growth, "discount": discount, "seed": seed}
     # Results are filed under the options, so one that is not given must not appear among them.
     options |= {name: value for name, value in (("priors", priors), ("timing", timing)) if value is not None}
     stocks = read_series(data)
     check_names(stocks, all_settings[0])
-    jobs = _plan_jobs(stocks, all_settings, options, folder)
+    jobs = _plan_jobs(stocks, all_settings, precaution, options, folder)
     unused_files = set(folder.glob("*.json")) - {job.path for job in jobs}
     records = _run_jobs(jobs, discount, progress)
     tables = _tables(records)
@@ -241,7 +275,7 @@ def run_portfolio(
         values=tables.values,
         warnings=[record["warnings"] for record in records],
         readings=distinct_notes(stocks),
-        options=options,
+        options=options | precaution.limits,
         reused=sum(record["reused"] for record in records),
         set_aside=len(unused_files),
     )

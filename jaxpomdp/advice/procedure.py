@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxpomdp.advice.advise import BareQuota, bare_quota
 from jaxpomdp.advice.assessment import check_discount
+from jaxpomdp.advice.bare_quota import BareQuota, bare_quota
+from jaxpomdp.advice.precaution.options import Precaution
 from jaxpomdp.advice.stock_series import StockSeries, check_names
 from jaxpomdp.ecology.procedures.protocol import ReplicateError, records
 from jaxpomdp.errors import InputError, check_count
+from jaxpomdp.inference.conditioning import check_conditionable
 from jaxpomdp.inference.priors import GivenPriors
 from jaxpomdp.inference.series import Index, Series
 from jaxpomdp.inference.settings import DEFAULT_SIGMA_M, GrowthModel, Settings, Timing
@@ -20,9 +22,9 @@ ByYear = Float[np.ndarray, " year"]
 
 
 class _Memory(NamedTuple):
-    """Each decision starts afresh, as `advise` does, so this only tells how the latest went."""
+    """The latest advice."""
 
-    converged: Bool[np.ndarray, " replicate"]
+    by_replicate: list[BareQuota]
 
 
 def _was_emptied(series: Series) -> bool:
@@ -35,18 +37,23 @@ def _was_emptied(series: Series) -> bool:
 class AdviceProcedure:
     """A procedure that sets the quota which `advise` would give for each replicate's catches and index.
 
-    Every decision fits every replicate in full, which takes seconds. The fishery is closed where `advise` has
-    no quota to give: if the model has no surplus, or a catch took all that the last survey of biomass found. A
-    relative index of exactly zero counts as missing, as it does for `advise`.
+    Every decision fits every replicate. That takes seconds, except for precautionary advice from an index, where each
+    fit after the first starts from the last one's draws and takes a tenth of a second. The limits on change are from
+    the procedure's own last quota, and at first from the last catch. The fishery is closed where `advise` has no quota
+    to give: if the model has no surplus, or a catch took all that the last survey of biomass found. A relative index of
+    exactly zero counts as missing, as it does for `advise`.
 
     Args:
-        precautionary: It must be False, since `advise` has no precautionary mode yet.
+        precautionary: As for `advise`, so by default True unless the index is absolute.
         interval: The years that a quota holds.
-        absolute: Whether the index is a survey of absolute biomass, in the units of the catch. The quota is then the
-            POMDP's, and otherwise the ICES hockey stick's.
+        absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
+        risk: For precautionary advice, as for `advise`.
+        limit: Likewise.
+        max_decrease: Likewise.
+        max_increase: Likewise.
         growth: The growth model, as for `advise`.
         sigma_m: The lognormal error that a survey of biomass is taken to have.
-        discount: The weight of next year's catch in the POMDP.
+        discount: The weight of next year's catch.
         priors: Replacements for the default priors, as for `advise`.
         timing: The share of the year gone when a relative index is taken to be observed.
         seed: The seed of the sampler, which is the same for every fit.
@@ -55,10 +62,14 @@ class AdviceProcedure:
         InputError: If an option is not valid.
     """
 
-    precautionary: bool = False
+    precautionary: bool | None = None
     interval: int = 1
     _: dataclasses.KW_ONLY
     absolute: bool = False
+    risk: float | None = None
+    limit: float | None = None
+    max_decrease: float | None = None
+    max_increase: float | None = None
     growth: GrowthModel = "beverton-holt"
     sigma_m: float = DEFAULT_SIGMA_M
     discount: float = 0.95
@@ -67,12 +78,12 @@ class AdviceProcedure:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.precautionary:
-            raise InputError("precautionary is True, but advise has no precautionary mode yet; it must be False")
         check_count("interval", self.interval)
         check_discount(self.discount)
         any_table = StockSeries(self._series(np.ones(1), np.ones(1)), [])
         check_names({"": any_table}, self._settings)
+        if self._precaution.wanted:
+            check_conditionable(self._settings)
 
     def unconverged(self, memory: _Memory) -> Bool[np.ndarray, " replicate"]:
         """Tell whether the chains of the latest fits fell short.
@@ -83,7 +94,7 @@ class AdviceProcedure:
         Returns:
             A flag for each replicate.
         """
-        return ~memory.converged
+        return np.array([not advice.converged for advice in memory.by_replicate])
 
     def __call__(
         self, catch: ArrayLike, index: ArrayLike, memory: _Memory | None
@@ -93,7 +104,8 @@ class AdviceProcedure:
 
         def advise_one(replicate: int) -> BareQuota:
             try:
-                return self._advise(catches[replicate], indices[replicate])
+                last = None if memory is None else memory.by_replicate[replicate]
+                return self._advise(catches[replicate], indices[replicate], last)
             except InputError as error:
                 raise ReplicateError(replicate, str(error)) from error
 
@@ -103,8 +115,16 @@ class AdviceProcedure:
         fitted_as = [first_with_data.setdefault(row.tobytes(), replicate) for replicate, row in enumerate(rows)]
         distinct = list(first_with_data.values())
         advice = dict(zip(distinct, in_threads(advise_one, distinct), strict=True))
-        quota = np.array([advice[replicate].quota or 0.0 for replicate in fitted_as])
-        return quota, _Memory(np.array([advice[replicate].converged for replicate in fitted_as]))
+        by_replicate = [advice[replicate] for replicate in fitted_as]
+        return np.array([own.quota or 0.0 for own in by_replicate]), _Memory(by_replicate)
+
+    @property
+    def _precaution(self) -> Precaution:
+        limits = {name: getattr(self, name) for name in ("risk", "limit", "max_decrease", "max_increase")}
+        precaution = Precaution.of(self.precautionary, **limits)
+        if precaution.applies_to(self._series(np.ones(1), np.ones(1))):
+            return dataclasses.replace(precaution, wanted=True, interval=self.interval)
+        return precaution
 
     @property
     def _settings(self) -> Settings:
@@ -117,14 +137,15 @@ class AdviceProcedure:
             return Series.from_records(year, index, catch)
         return Series.from_records(year, blank, catch, indices=[Index("", index, blank, blank)])
 
-    def _advise(self, catch: ByYear, index: ByYear) -> BareQuota:
+    def _advise(self, catch: ByYear, index: ByYear, last: BareQuota | None) -> BareQuota:
         for name, values in (("catch", catch), ("index", index)):
             if (invalid := (values < 0) | np.isinf(values)).any():
                 raise InputError(f"its {name} has {values[invalid][0]:g}; it must be zero or more, or NaN if unknown")
         series = self._series(catch, index)
         if _was_emptied(series):
             return BareQuota(None, converged=True)
-        advice = bare_quota(series, self._settings, self.discount)
+        precaution = dataclasses.replace(self._precaution, last_quota=None if last is None else last.quota or 0.0)
+        advice = bare_quota(series, self._settings, self.discount, precaution, last and last.posterior)
         if not np.isfinite(advice.quota or 0.0):
             raise InputError(f"the fit gives a quota of {advice.quota}")
         return advice

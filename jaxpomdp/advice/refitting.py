@@ -114,7 +114,9 @@ class AssessedHockeyStick(BuiltIn):
         catch, index = records(catch, index)
         if memory is None:
             first = Proposal.of_priors(self.priors, self.sample_depletion)
-            proposal = jax.tree.map(lambda values: jnp.broadcast_to(values, (len(catch), *values.shape)), first)
+            proposal = jax.tree.map(
+                lambda values: jnp.broadcast_to(values.astype(catch.dtype), (len(catch), *values.shape)), first
+            )
         else:
             proposal = memory.proposal
         return _decide_each(self, catch, index, proposal)

@@ -11,7 +11,7 @@ from jaxpomdp.inference.fit import Fit
 HOCKEY_STICK = "ICES hockey stick"  # The status of advice that comes from that rule, and not from a solver.
 _SHORT_TABLES = (
     *("policies", "posterior", "sensitivity", "tuned_rules", "models", "comparison"),
-    *("reference_points", "diagnostics", "catch_forecast", "curves"),
+    *("reference_points", "diagnostics", "catch_forecast", "curves", "catch_options", "frontier", "closed_loop"),
 )
 
 
@@ -22,8 +22,9 @@ class Advice:
     If the model predicts no surplus at any size, `status` is "no surplus", and the quota and the
     figures that rest on it are None.
 
-    For a stock with a relative index, `status` is "ICES hockey stick", and the quota comes from that rule. It has no
-    bounds, so `lower`, `upper` and `better_survey` are None; `estimate`, `msy` and `capacity` are posterior medians.
+    A stock with a relative index gets `PrecautionaryAdvice`. If that is turned off, `status` is "ICES hockey stick",
+    and the quota comes from that rule. It has no bounds, so `lower`, `upper` and `better_survey` are None; `estimate`,
+    `msy` and `capacity` are posterior medians.
 
     Attributes:
         stock: The stock's name.
@@ -40,7 +41,7 @@ class Advice:
         observed_range: The least and the greatest escapement in the data.
         outside_range: Whether the advice takes the stock beyond that.
         warnings: Reasons for caution, in plain words.
-        notes: How the table was read.
+        notes: How the table was read, and what is assumed of future surveys.
         options: The growth model, survey error, discount, seed and grid that were used.
         fit: The posterior.
         tables: DataFrames by name: policies, posterior, history, growth, next_survey, hindcast,
@@ -74,10 +75,47 @@ class Advice:
         Returns:
             Every attribute but `fit` and `tables`; and, each as a list of rows, whichever it has of the tables
                 policies, posterior, sensitivity, tuned_rules, models, comparison, reference_points, diagnostics,
-                catch_forecast and curves.
+                catch_forecast, curves, catch_options, frontier and closed_loop.
         """
         figures = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.repr}
         return figures | {name: records(self.tables[name]) for name in _SHORT_TABLES if name in self.tables}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PrecautionaryAdvice(Advice):
+    """A quota within limits on risk and on change. It has all the attributes of `Advice`, and those below.
+
+    `status` is "precautionary", or "rebuilding" if even no fishing cannot meet the risk limit. The quota comes from a
+    harvest control rule. For 16 draws of the posterior, that rule earns at least `lower`, and no policy within the
+    limits more than `upper`. `estimate`, `msy` and `capacity` are posterior medians, and `better_survey` is None.
+
+    A *risk* is the discounted share of future years with the stock below the limit. It and `value` are simulated, in
+    1,000 runs that each keep one draw. `tables` has those of an assessment: posterior, reference_points, trajectories,
+    series, retrospective and diagnostics. The evidence adds catch_options, projections, frontier, rule and closed_loop.
+
+    Attributes:
+        last_quota: What the limits on change are shares of.
+        set_by: "rule", "limit on rises", "limit on cuts", "limit on risk", "closure" or "rebuilding".
+        reason: The same, in a sentence.
+        b_ratio: The median of B/Bmsy in the year of the quota.
+        below_limit: The probability that the stock is below the limit in that year.
+        risk: The risk of following the rule.
+        unfished_risk: The risk with no fishing.
+        value: The rule's mean discounted catch.
+        value_range: What 90% of the runs earn.
+        cost_of_limits: Bounds on the share of the best possible value that the limits take away. None without evidence.
+    """
+
+    last_quota: float
+    set_by: str
+    reason: str
+    b_ratio: float
+    below_limit: float
+    risk: float
+    unfished_risk: float
+    value: float
+    value_range: tuple[float, float]
+    cost_of_limits: tuple[float, float] | None = None
 
 
 class QuotaFigures(NamedTuple):

@@ -10,22 +10,37 @@ from jaxpomdp.cli import options, reading, terminal
 from jaxpomdp.formats.files import check_writable, safe_name
 
 if TYPE_CHECKING:
-    from jaxpomdp.advice.result import Advice
+    from jaxpomdp.advice.result import Advice, PrecautionaryAdvice
 
 
 _STAGES = 4  # Fitting, solving, weighing the evidence and writing the report. Comparing models adds one.
+
+
+def _show_decision(advice: "PrecautionaryAdvice", quota: str) -> None:
+    from jaxpomdp.reporting import precautionary_wording as words
+
+    style = "bold red" if advice.status == "rebuilding" else "bold green"
+    terminal.say(f"Quota for {words.years(advice)}: {quota} ({words.change(advice)}), {advice.status}", style)
+    if advice.reason not in advice.warnings:
+        terminal.say(advice.reason)
+    for sentence in (words.status, words.risk, words.cost):
+        terminal.say(sentence(advice))
+    terminal.show_table(*words.catch_options(advice))
+    terminal.say(words.value(advice))
 
 
 def _show(advice: "Advice") -> None:
     """Print the advice for a person to read."""
     # These load JAX, which `--help` must not wait for.
     from jaxpomdp.advice.cautions import amount
-    from jaxpomdp.advice.result import HOCKEY_STICK, quota_figures
+    from jaxpomdp.advice.result import HOCKEY_STICK, PrecautionaryAdvice, quota_figures
     from jaxpomdp.reporting import assessment_wording, wording
 
     terminal.say(advice.stock, "bold")
     if advice.quota is None:
         terminal.say(f"No quota for {advice.year}", "bold red")
+    elif isinstance(advice, PrecautionaryAdvice):
+        _show_decision(advice, amount(advice.quota))
     elif advice.status == HOCKEY_STICK:
         terminal.say(f"Quota for {advice.year}: {amount(advice.quota)}, by the {HOCKEY_STICK}", "bold green")
         terminal.say(f"Stock in {advice.year}: {wording.estimate(advice)}")
@@ -65,6 +80,13 @@ def advise(
     compare: Annotated[bool, typer.Option("--compare", help="Evaluate each model's policy under the others.")] = False,
     seed: options.Seed = 0,
     json: options.Json = False,
+    precautionary: options.Precautionary = None,
+    risk: options.Risk = None,
+    limit: options.Limit = None,
+    max_decrease: options.MaxDecrease = None,
+    max_increase: options.MaxIncrease = None,
+    last_quota: options.LastQuota = None,
+    interval: options.Interval = None,
 ) -> None:
     """Fit a growth model to one stock, and give its next quota with the evidence."""
     check_writable(out or Path("advice"))
@@ -78,6 +100,13 @@ def advise(
             discount=discount,
             priors=options.parse_priors(prior),
             timing=options.parse_timing(timing),
+            precautionary=precautionary,
+            risk=risk,
+            limit=limit,
+            max_decrease=max_decrease,
+            max_increase=max_increase,
+            last_quota=last_quota,
+            interval=interval,
             compare=compare,
             seed=seed,
             progress=begin_stage,

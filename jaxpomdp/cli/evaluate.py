@@ -37,7 +37,7 @@ def evaluate(
         bool,
         typer.Option(
             "--with-advice",
-            help="Also test what advise would say. This is slow: a full fit for each case, replicate and decision.",
+            help="Also test what advise would say. This is slow: a fit for each case, replicate and decision.",
         ),
     ] = False,
     out: Annotated[

@@ -1,7 +1,7 @@
 """Options that several commands take."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -33,6 +33,27 @@ Timing = Annotated[
         help="The share of the year gone when every index, or the named one, is observed; by default 0.",
     ),
 ]
+_PRECAUTION = "Precautionary advice"
+Precautionary = Annotated[
+    bool | None,
+    typer.Option(
+        "--precautionary/--no-precautionary",
+        help="Keep to limits on risk and on change. It is the default for a stock with an index, or with any limit.",
+        rich_help_panel=_PRECAUTION,
+    ),
+]
+
+
+def _limit(words: str) -> Any:
+    return typer.Option(help=words, rich_help_panel=_PRECAUTION)
+
+
+Risk = Annotated[float | None, _limit("The most discounted share of years below the limit; by default 0.05.")]
+Limit = Annotated[float | None, _limit("That limit, as a share of Bmsy; by default 0.3.")]
+MaxDecrease = Annotated[float | None, _limit("The largest cut unless the stock is low; by default 0.3. 1 is no limit.")]
+MaxIncrease = Annotated[float | None, _limit("The largest rise; by default 0.2. inf is no limit.")]
+LastQuota = Annotated[float | None, _limit("What those are shares of; by default the last catch.")]
+Interval = Annotated[int | None, _limit("The years that each quota holds; by default 1.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 
 

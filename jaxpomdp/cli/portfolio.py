@@ -25,6 +25,12 @@ def portfolio(
     coordinator: cluster.Coordinator = None,
     num_processes: cluster.NumProcesses = None,
     process_id: cluster.ProcessId = None,
+    precautionary: options.Precautionary = None,
+    risk: options.Risk = None,
+    limit: options.Limit = None,
+    max_decrease: options.MaxDecrease = None,
+    max_increase: options.MaxIncrease = None,
+    interval: options.Interval = None,
 ) -> None:
     """Fit, solve and project every stock of a table. The same command resumes a stopped run."""
     survey_errors = options.parse_number_list("--sigma-m", sigma_m)
@@ -32,11 +38,17 @@ def portfolio(
     check_writable(out)
     is_leader = cluster.start(coordinator, num_processes, process_id)
     from jaxpomdp.advice.portfolio import run_portfolio
+    from jaxpomdp.advice.precaution.options import Precaution
     from jaxpomdp.formats.tables import records
-    from jaxpomdp.reporting.portfolio import relative_values, rule_count, tally, write_portfolio
+    from jaxpomdp.reporting.portfolio import relative_values, rule_counts, tally, write_portfolio
 
+    precaution = Precaution.of(
+        precautionary, risk=risk, limit=limit, max_decrease=max_decrease, max_increase=max_increase, interval=interval
+    )
     with terminal.counter("Assessing") as progress:
-        result = run_portfolio(file, out / "finished", survey_errors, growth, discount, seed, progress, priors, timings)
+        result = run_portfolio(
+            file, out / "finished", survey_errors, growth, discount, seed, progress, priors, timings, precaution
+        )
     if not is_leader:
         return
     report = write_portfolio(result, out)
@@ -60,8 +72,8 @@ def portfolio(
         terminal.say(f"{result.reused} results were finished by an earlier run, and reused.")
     if result.set_aside:
         terminal.say(f"{result.set_aside} earlier results are for other data or options, so were not used.", "yellow")
-    if rule := rule_count(result):
-        terminal.say(rule)
+    for sentence in rule_counts(result):
+        terminal.say(sentence)
     if not result.values.empty:
         terminal.say("Value as a share of the POMDP's:")
         terminal.show_table(*relative_values(result))

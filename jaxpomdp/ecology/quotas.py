@@ -66,17 +66,17 @@ def _ladder_step(rules: QuotaRules) -> Number:
     return steps[unused_share.argmin()]
 
 
-@jit(work="brief")
-def ladder(rules: QuotaRules, largest: Number) -> Float[Array, " action"]:
-    """Zero and `RUNGS` quotas, of which the last quota is one.
+@jit("count", work="brief")
+def ladder(rules: QuotaRules, largest: Number, count: int = RUNGS) -> Float[Array, " action"]:
+    """Zero and `count` quotas, of which the last quota is one.
 
     They end near `largest`, unless that would leave less than a third of them below the last quota.
     """
     last_quota = 0.0 if rules.last_quota is None else rules.last_quota
     anchor = jnp.where(last_quota > 0, last_quota, largest / 10)
     step = _ladder_step(rules)
-    rungs_above = jnp.clip(jnp.round(jnp.log(largest / anchor) / step), 0, 2 * RUNGS // 3)
-    rungs = anchor * jnp.exp(step * (rungs_above + jnp.arange(1 - RUNGS, 1, dtype=step.dtype)))
+    rungs_above = jnp.clip(jnp.round(jnp.log(largest / anchor) / step), 0, 2 * count // 3)
+    rungs = anchor * jnp.exp(step * (rungs_above + jnp.arange(1 - count, 1, dtype=step.dtype)))
     return jnp.pad(rungs, (1, 0))
 
 

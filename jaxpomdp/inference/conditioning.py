@@ -30,6 +30,10 @@ _STALE_YEARS = 5  # With a longer gap before the first quota, a rule that follow
 ByDraw = Float[np.ndarray, " draw"]
 
 
+class NothingToManageError(InputError):
+    """No draw of a fit has both a surplus and a stock."""
+
+
 class Conditioned(NamedTuple):
     """An operating model, with the reasons for caution about it."""
 
@@ -42,7 +46,7 @@ def check_conditionable(settings: Settings) -> None:
     if settings.is_gp:
         raise InputError(
             "growth is a Gaussian process, whose draws are not single curves that a replicate could keep; "
-            "for an operating model, fit a curve such as beverton-holt or pella-tomlinson"
+            "for precautionary advice or an operating model, fit a curve such as beverton-holt or pella-tomlinson"
         )
     if settings.is_additive:
         raise InputError("noise is 'normal'; for an operating model it must be lognormal or lognormal-median")
@@ -131,9 +135,11 @@ def _usable_draws(draws: StockDraw, first_year: int) -> tuple[Bool[np.ndarray, "
     """Those with reference points to be judged against and a stock to manage, with a warning about any others."""
     has_surplus, has_stock = np.asarray(draws.msy) > 0, np.asarray(draws.biomass) > 0
     if not has_surplus.any():
-        raise InputError("the fitted model has no surplus at any stock size, so no Bmsy or Blim; try another curve")
+        raise NothingToManageError(
+            "the fitted model has no surplus at any stock size, so no Bmsy or Blim; try another curve"
+        )
     if not (has_surplus & has_stock).any():
-        raise InputError(
+        raise NothingToManageError(
             f"the catch of {first_year - 1} leaves no stock in any draw of the fit; add a later survey, or check that "
             "the catch and the biomass are in the same units"
         )

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.inference.convergence import NO_LIKELIHOOD
-from jaxpomdp.inference.mixture import Mixture, Points, effective_size
+from jaxpomdp.inference.mixture import Mixture, Points, effective_size, systematic_choice
 from jaxpomdp.numerics.threads import in_threads
 
 BATCH = 1024  # Points in each call of the density.
@@ -28,6 +28,8 @@ _POOL_PER_PARAMETER = 500  # Learning ends when the pool has this many effective
 _WIDE_FACTOR, _WIDE_SHARE = 1.6, 0.15  # Some proposals are wider than the fit, or a chain would stick in the tails.
 _VAGUE_SPREAD = 3.0  # The first proposal is no wider than this in any unconstrained parameter.
 _NORMAL_IQR = 1.349
+_UPDATE_POINTS, _UPDATE_ROUNDS = 1024, 5
+_ENOUGH_TO_UPDATE = 150  # Effective points.
 
 
 class Evaluated(NamedTuple):
@@ -73,9 +75,9 @@ def _propose(density: Density, proposal: Mixture, count: int, rng: np.random.Gen
     return _Proposals(points, log_weight, extras)
 
 
-def _tempering(log_weights: Float[np.ndarray, " point"]) -> float:
+def _tempering(log_weights: Float[np.ndarray, " point"], size: int = _TEMPERED_SIZE) -> float:
     """About the largest exponent, up to one, that leaves enough effective points."""
-    wanted = min(_TEMPERED_SIZE, log_weights.size / 2)
+    wanted = min(size, log_weights.size / 2)
     exponent = 1.0
     while effective_size(np.exp(exponent * log_weights)) < wanted:
         exponent *= _TEMPERING_STEP
@@ -103,6 +105,29 @@ def learn_proposal(density: Density, start: Mixture | Points, rng: np.random.Gen
         if pool_weights.sum() >= _POOL_PER_PARAMETER * parameters * effort:
             break
     return proposal
+
+
+class Resampled(NamedTuple):
+    """Draws of equal weight, of which some are repeats."""
+
+    extras: Float[np.ndarray, "draw extra"]
+    effective_size: float
+
+
+def resample_from(density: Density, earlier: Points, rng: np.random.Generator, draws: int) -> Resampled:
+    """Importance sampling, from the draws of a like density. The proposal is moved only if too few points count."""
+    points, weights = earlier, np.ones(len(earlier))
+    for _ in range(_UPDATE_ROUNDS):
+        proposal = Mixture.fitted(points, weights, rng).widened(_WIDE_FACTOR, _WIDE_SHARE)
+        points, log_weights, extras = _propose(density, proposal, _UPDATE_POINTS, rng)
+        possible = log_weights > -np.inf
+        if possible.sum() <= 2 * points.shape[1]:
+            raise InputError(NO_LIKELIHOOD)
+        points, log_weights, extras = points[possible], log_weights[possible] - log_weights.max(), extras[possible]
+        if (size := effective_size(np.exp(log_weights))) >= _ENOUGH_TO_UPDATE:
+            break
+        weights = np.exp(_tempering(log_weights, _ENOUGH_TO_UPDATE) * log_weights)
+    return Resampled(extras[systematic_choice(np.exp(log_weights), draws, rng)], size)
 
 
 def _states(log_weights: Float[np.ndarray, " point"], rng: np.random.Generator) -> Int[np.ndarray, " point"]:

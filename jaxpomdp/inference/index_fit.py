@@ -28,6 +28,8 @@ from jaxpomdp.numerics.threads import serial_lapack
 _MIN_COMPARISONS = 3  # Observations after each series' first. As many as the simplest curves have parameters.
 _BLOCK = 64  # Draws whose trajectories are worked on together. So few stay in the processor's cache.
 _WANTED_EFFICIENCY = 0.5  # Effective draws over draws. Sampling starts again with more effort until it reaches this.
+_UPDATE_DRAWS = 400
+_LEAST_UPDATE_SIZE = 50  # An update with fewer effective draws has not converged.
 
 
 class _Effort(NamedTuple):
@@ -114,6 +116,20 @@ def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Se
     return _Estimate(dict(zip(names, np.moveaxis(values, -1, 0), strict=True)), log_biomass, log_q, diagnostics)
 
 
+def _update(model: IndexModel, priors: Priors, prior_draws: Points, earlier: IndexPosterior) -> _Estimate:
+    """The same posterior, from far fewer points, since a fit to most of the same data tells where to look."""
+    names = sorted(priors) + ([] if model.pressure_prior is None else [FISHING_PRESSURE])
+    points = np.asarray(unconstrain(priors, earlier.parameters), float)  # type: ignore[arg-type]
+    if not earlier.converged:  # Its draws may all be in one place.
+        points = np.vstack([points, prior_draws[np.isfinite(prior_draws).all(1)][: len(points) // 4]])
+    rng = np.random.default_rng([earlier.settings.seed, int(model.state_space.years)])
+    extras, size = independence.resample_from(_density(model, priors, names), points, rng, _UPDATE_DRAWS)
+    values, log_biomass, log_q = np.split(extras[None], [len(names), -earlier.log_q.shape[1]], axis=-1)
+    judged = [*names, *(f"q_{i}" for i in np.flatnonzero(model.state_space.observation.informed))]
+    diagnostics = Diagnostics(size >= _LEAST_UPDATE_SIZE, dict.fromkeys(judged, np.nan), dict.fromkeys(judged, size), 0)
+    return _Estimate(dict(zip(names, np.moveaxis(values, -1, 0), strict=True)), log_biomass, log_q, diagnostics)
+
+
 @jit(work="brief")
 def _most_probable(model: IndexModel, parameters: Parameters) -> Trajectories:
     return model.most_probable(parameters)[0]
@@ -150,8 +166,11 @@ def _check(series: Series, observed: list[ObservedSeries], settings: Settings) -
         )
 
 
-def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
-    """Sample the posterior of a stock with indices, or find its best single fit."""
+def fit_indices(series: Series, settings: Settings, earlier: IndexPosterior | None = None) -> IndexPosterior:
+    """Sample the posterior of a stock with indices, or find its best single fit.
+
+    `earlier` is a fit with the same settings to the same stock, with a few years less. It makes sampling much quicker.
+    """
     if not np.isnan(series.catch).all():  # The stock's history begins with its first known catch.
         series = series.in_years(slice(np.isnan(series.catch).argmin(), None))
     if settings.timing is not None:
@@ -176,7 +195,9 @@ def fit_indices(series: Series, settings: Settings) -> IndexPosterior:
             "for a stock with an index, priors are in the data's units"
         )
     with serial_lapack:
-        if settings.method == "nuts":
+        if earlier is not None:
+            estimate = _update(model, priors, np.asarray(unconstrain(priors, prior_draws)), earlier)
+        elif settings.method == "nuts":
             estimate = _sample(model, priors, np.asarray(unconstrain(priors, prior_draws)), settings)
         else:
             estimate = _maximise(model, priors, prior_points(priors).starts, settings)

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
 Points = Float[np.ndarray, "point parameter"]
@@ -22,6 +22,13 @@ def effective_size(weights: Float[np.ndarray, " point"]) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
+def systematic_choice(
+    weights: Float[np.ndarray, " point"], count: int, rng: np.random.Generator
+) -> Int[np.ndarray, " chosen"]:
+    """Positions, each chosen as often as its weight calls for, to within one."""
+    return np.searchsorted(weights.cumsum() / weights.sum(), (rng.random() + np.arange(count)) / count)
+
+
 class Mixture(NamedTuple):
     """Component k is mean[k] + root[k]·t, for a standard multivariate t."""
 
@@ -35,8 +42,7 @@ class Mixture(NamedTuple):
         parameters = points.shape[1]
         size = effective_size(weights)
         components = int(np.clip(size / (_POINTS_PER_COMPONENT * parameters), 1, _MAX_COMPONENTS))
-        ticks = (rng.random() + np.arange(_FITTED_POINTS)) / _FITTED_POINTS
-        chosen, counts = np.unique(np.searchsorted(weights.cumsum() / weights.sum(), ticks), return_counts=True)
+        chosen, counts = np.unique(systematic_choice(weights, _FITTED_POINTS, rng), return_counts=True)
         points, weights = points[chosen], counts / _FITTED_POINTS
         size = effective_size(weights)
 

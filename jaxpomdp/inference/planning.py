@@ -7,9 +7,7 @@ factor of two stays wrong in the same direction, so here the draw is part of the
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -30,7 +28,8 @@ _MOST_CANDIDATES = 2000  # Draws to pick among. Picking compares every pair.
 _SDS_COVERED = 2.5  # A grid reaches this many standard deviations of noise above the larger of K and the present stock.
 _LARGEST_QUOTA = 3  # In units of the median MSY, or of the last catch if that is more.
 _LEAST_QUOTA = 1 / 30  # Without limits: of the median MSY, or of the present stock if that is less.
-_LEAST_SURVEY = 1 / 5  # Of what the draw with the lowest index now expects.
+_LEAST_SURVEY = 1 / 5  # Of what a draw with a low index now expects.
+_LOW_DRAW = 0.02  # Its quantile.
 
 
 class Resolution(NamedTuple):
@@ -81,7 +80,15 @@ def representative(draws: StockDraw, count: int) -> Int[np.ndarray, " chosen"]:
 
 def _top(draws: StockDraw) -> Float[Array, "*draw"]:
     """The largest stock on each grid."""
-    return jnp.maximum(draws.capacity, draws.biomass) * jnp.exp(_SDS_COVERED * draws.sigma_g)
+    xp = draws.capacity.__array_namespace__()
+    return xp.maximum(draws.capacity, draws.biomass) * xp.exp(_SDS_COVERED * draws.sigma_g)
+
+
+def survey_grid(draws: StockDraw, count: int) -> Float[Array, " observation"]:
+    """Zero, and values that rise geometrically through all that the survey is likely to show."""
+    least = _LEAST_SURVEY * np.quantile(draws.catchability * draws.biomass, _LOW_DRAW)
+    largest = np.median(draws.catchability * _top(draws) * np.exp(draws.index_sd))
+    return checks.finite("surveys", np.append(0, np.geomspace(least, largest, count - 1)))
 
 
 @jit("stocks")
@@ -108,7 +115,7 @@ def _problems_by_draw(
     return jax.vmap(problem_of)(truth.draws)
 
 
-def _last_known(series: Float[Array, " year"]) -> float | None:
+def last_known(series: Float[Array, " year"]) -> float | None:
     known = np.asarray(series)[~np.isnan(series)]
     return float(known[-1]) if known.size else None
 
@@ -116,7 +123,7 @@ def _last_known(series: Float[Array, " year"]) -> float | None:
 def _quotas(truth: FittedProduction, rules: QuotaRules) -> Float[Array, " action"]:
     """A ladder that suits the limits; without any, one from a small share of the stock to a large catch."""
     msy = float(np.median(truth.draws.msy))
-    largest = _LARGEST_QUOTA * max(msy, _last_known(truth.catch) or 0)
+    largest = _LARGEST_QUOTA * max(msy, last_known(truth.catch) or 0)
     if rules.limit_change:
         return ladder(rules, checks.finite("the largest quota", largest))
     least = _LEAST_QUOTA * min(msy, float(np.median(truth.draws.biomass)))
@@ -130,6 +137,7 @@ def fitted_problem(
     survey_lag: int,
     *,
     quotas: ArrayLike | None = None,
+    surveys: Float[Array, " observation"] | None = None,
     interval: int = 1,
     **limits: Any,
 ) -> FittedProblem:
@@ -139,20 +147,17 @@ def fitted_problem(
     check_count("surveys", resolution.surveys, 3)
     checks.check_memory("the draws' problems", resolution.draws * resolution.stocks**2, 16, "use fewer draws or stocks")
     rules = QuotaRules.checked(
-        **{"last_quota": _last_known(truth.catch), "last_survey": _last_known(truth.index)} | limits
+        **{"last_quota": last_known(truth.catch), "last_survey": last_known(truth.index)} | limits
     )
     offered = _quotas(truth, rules) if quotas is None else check_increasing("quotas", quotas)
 
-    all_draws = jax.device_get(truth.draws)
-    chosen = representative(all_draws, resolution.draws)
-    draws: StockDraw = jax.tree.map(lambda by_draw: by_draw[chosen], all_draws)
-    least = _LEAST_SURVEY * (draws.catchability * draws.biomass).min()
-    largest = np.median(draws.catchability * _top(draws) * np.exp(draws.index_sd))
-    surveys = checks.finite("surveys", np.append(0, np.geomspace(least, largest, resolution.surveys - 1)))
+    chosen = representative(jax.device_get(truth.draws), resolution.draws)
+    rivals = truth._from_now(chosen)
+    draws = rivals.draws
+    if surveys is None:
+        surveys = survey_grid(draws, resolution.surveys)
 
-    by_draw = _problems_by_draw(
-        eqx.tree_at(lambda model: model.draws, truth, draws), offered, surveys, resolution.stocks
-    )
+    by_draw = _problems_by_draw(rivals, offered, surveys, resolution.stocks)
     stocks = by_draw.grids.states
     names = tuple(str(row) for row in range(chosen.size))
     problem = POMDP(

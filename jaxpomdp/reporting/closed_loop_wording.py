@@ -67,13 +67,13 @@ def risk_by_term(table: pd.DataFrame) -> Table:
     return _by_procedure(table["procedure"].unique(), risks | catches)
 
 
-def risk_by_case(summary: pd.DataFrame) -> Table:
+def risk_by_case(summary: pd.DataFrame, limit: float = RISK_LIMIT) -> Table:
     """Whether each procedure holds Prob1 to the limit in each case, and what it catches in the first."""
     columns = {}
     cases = {str(case): rows for case, rows in summary.groupby("case", sort=False)}
     for case, rows in cases.items():
-        is_close = (rows["prob1"] - RISK_LIMIT).abs() < STANDARD_ERRORS * rows["prob1_se"]
-        verdicts = np.where(rows["prob1"] <= RISK_LIMIT, "holds", "fails")
+        is_close = (rows["prob1"] - limit).abs() < STANDARD_ERRORS * rows["prob1_se"]
+        verdicts = np.where(rows["prob1"] <= limit, "holds", "fails")
         columns[case.capitalize()] = [
             f"{verdict}{'?' if close else ''} {cell}"
             for verdict, close, cell in zip(verdicts, is_close, _with_errors(rows, "prob1"), strict=True)

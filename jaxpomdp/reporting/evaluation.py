@@ -17,7 +17,7 @@ _PROCEDURES = {
     "hockey stick": "The ICES hockey stick at the 35th percentile, from a quick Beverton-Holt fit at every decision.",
     "limited hockey stick": "The same, with each quota at most 30% below the last and 20% above it.",
     "percentile rule": "The same fit at the 5th percentile, with cuts from 1.5 times Bmsy and rises of at most 20%.",
-    "advise": "The quota that jaxpomdp advise would give, from a full fit at every decision.",
+    "advise": "The quota that jaxpomdp advise would give, with a refit at every decision.",
 }
 
 

@@ -9,6 +9,7 @@ from matplotlib.ticker import PercentFormatter
 from jaxpomdp.advice.assessment import proven_share
 from jaxpomdp.advice.index_advice import RULE
 from jaxpomdp.advice.portfolio import POLICIES, Portfolio
+from jaxpomdp.advice.precaution.cautions import percent
 from jaxpomdp.advice.result import HOCKEY_STICK
 from jaxpomdp.formats.files import write_atomically
 from jaxpomdp.formats.tables import records, write_csv
@@ -33,10 +34,18 @@ def tally(portfolio: Portfolio) -> str:
     return f"Stocks: {summary['stock'].nunique()}. Survey error: {survey_errors}. Assessments: {counts}."
 
 
-def rule_count(portfolio: Portfolio) -> str:
-    """How many stocks have their quota from the hockey stick; empty if none has."""
-    count = portfolio.summary["stock"][portfolio.summary["solver"] == HOCKEY_STICK].nunique()
-    return f"Stocks with a relative index: {count}. {RULE}" if count else ""
+def rule_counts(portfolio: Portfolio) -> list[str]:
+    """A sentence or two for each rule that some quotas come from."""
+    summary, options, sentences = portfolio.summary, portfolio.options, []
+    if "set_by" in summary:
+        counts = ", ".join(f"{name} {count}" for name, count in summary["set_by"].value_counts().items())
+        sentences.append(
+            f"Precautionary advice holds the risk of being below {options['limit']:g} of Bmsy to "
+            f"{percent(options['risk'])}, or else is to rebuild. Its quotas are set by: {counts}."
+        )
+    if count := summary["stock"][summary["solver"] == HOCKEY_STICK].nunique():
+        sentences.append(f"Stocks with a relative index: {count}. {RULE}")
+    return sentences
 
 
 def _rebuilding_plot(rows: pd.DataFrame) -> Figure:
@@ -56,7 +65,8 @@ def write_portfolio(portfolio: Portfolio, folder: Path) -> Path:
         options=portfolio.options,
         readings=portfolio.readings,
         tally=tally(portfolio),
-        rule=rule_count(portfolio),
+        rules=rule_counts(portfolio),
+        has_precaution="set_by" in portfolio.summary,
         values=relative_values(portfolio),
         plots=[(sigma_m, _rebuilding_plot(rows)) for sigma_m, rows in portfolio.rebuilt.groupby("sigma_m", sort=False)],
         proven_share=proven_share,

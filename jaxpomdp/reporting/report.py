@@ -12,7 +12,7 @@ import jaxpomdp
 from jaxpomdp.advice.assessed_stock import AssessedStock
 from jaxpomdp.advice.assessment import PROJECTION_YEARS
 from jaxpomdp.advice.cautions import amount
-from jaxpomdp.advice.result import HOCKEY_STICK, Advice
+from jaxpomdp.advice.result import HOCKEY_STICK, Advice, PrecautionaryAdvice
 from jaxpomdp.analysis.closed_loop.api import unconverged_warnings
 from jaxpomdp.analysis.closed_loop.results import ClosedLoop
 from jaxpomdp.errors import InputError
@@ -25,6 +25,8 @@ from jaxpomdp.reporting import (
     assessment_wording,
     closed_loop_plots,
     closed_loop_wording,
+    precautionary_plots,
+    precautionary_wording,
     wording,
 )
 from jaxpomdp.reporting.figures import data_uri
@@ -48,9 +50,17 @@ def write_page(page: str, tables: Mapping[str, pd.DataFrame], directory: str | o
 
 
 def write_assessment(stock: AssessedStock, directory: str | os.PathLike[str], advice: Advice | None = None) -> Path:
-    """The page of an assessment, which leads with the quota if there is advice."""
+    """The page of an assessment, which leads with the decision if there is advice."""
     page = render_page(
-        "assessment.html", stock=stock, advice=advice, wording=wording, words=assessment_wording, plots=assessment_plots
+        "precautionary.html" if isinstance(advice, PrecautionaryAdvice) else "assessment.html",
+        stock=stock,
+        advice=advice,
+        wording=wording,
+        words=assessment_wording,
+        plots=assessment_plots,
+        decision=precautionary_wording,
+        decision_plots=precautionary_plots,
+        loop_words=closed_loop_wording,
     )
     return write_page(page, stock.tables, directory)
 
@@ -80,7 +90,7 @@ def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike
         The page's path.
 
     Raises:
-        InputError: If `result` is none of these, or is a fit of several stocks.
+        InputError: If `result` is none of these, is a fit of several stocks, or is advice without its evidence.
     """
     if isinstance(result, ClosedLoop):
         return _write_closed_loop(result, directory)
@@ -88,7 +98,9 @@ def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike
         return write_assessment(AssessedStock.of_fit(result), directory)
     if not isinstance(result, Advice):
         raise InputError(f"write_report takes the result of advise, fit or closed_loop, not {type(result).__name__}")
-    if result.status == HOCKEY_STICK:
+    if result.quota is not None and not result.tables.keys() & {"policies", "catch_options", "catch_forecast"}:
+        raise InputError("this advice was made with evidence=False, so has nothing to report; advise again without it")
+    if result.status == HOCKEY_STICK or isinstance(result, PrecautionaryAdvice):
         return write_assessment(AssessedStock.of_advice(result), directory, result)
     template = "withheld.html" if result.quota is None else "advice.html"
     page = render_page(template, advice=result, wording=wording, plots=advice_plots)

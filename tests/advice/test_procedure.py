@@ -5,7 +5,7 @@ import pytest
 
 import jaxpomdp as jp
 from jaxpomdp.advice import procedure
-from jaxpomdp.advice.advise import BareQuota
+from jaxpomdp.advice.bare_quota import BareQuota
 from jaxpomdp.ecology.procedures.protocol import ReplicateError
 from tests.helpers import simulated_stock
 

@@ -16,7 +16,7 @@ from jaxpomdp.problems.grids import Grids
 # Users receive these but never make them, so their constructors are no part of the interface.
 RESULTS = (
     *("MDPSolution", "AverageSolution", "POMDPSolution", "PassivePolicies", "FilePolicy", "Progress"),
-    *("Simulation", "LongRun", "Learning", "Sweep", "TunedRule", "Fit", "Advice", "ClosedLoop"),
+    *("Simulation", "LongRun", "Learning", "Sweep", "TunedRule", "Fit", "Advice", "PrecautionaryAdvice", "ClosedLoop"),
     *("ConstrainedMDPSolution", "ConstrainedPOMDPSolution", "Frontier", "FittedProblem", "ModelValues"),
 )
 _REQUIRED = "<required>"

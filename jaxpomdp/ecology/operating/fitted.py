@@ -1,12 +1,14 @@
 """An operating model that is conditioned on a real stock, by the draws of its fit."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxpomdp.ecology.operating import chance
 from jaxpomdp.ecology.operating.protocol import ByReplicate, OperatingModel, StockStart, StockYear
@@ -53,6 +55,12 @@ class FittedProduction(OperatingModel):
     @property
     def first_year(self) -> int:
         return self.quota_year
+
+    def _from_now(self, chosen: Int[np.ndarray, " chosen"]) -> Self:
+        """Some draws, with no past or name. Every stock then has the same shapes, and so the same compiled programs."""
+        own = jax.device_get(self)
+        draws = jax.tree.map(lambda by_draw: by_draw[chosen], own.draws._replace(past_biomass=None))
+        return dataclasses.replace(own, draws=draws, catch=None, index=None, quota_year=0, index_name="")
 
     def start(self, keys: chance.Keys, years: int) -> StockStart:
         draw_keys, growth_keys, index_keys = chance.split(keys, 3)
