@@ -12,7 +12,7 @@ $(READY): pyproject.toml
 	touch $@
 
 demo: $(READY)
-	$(BIN)/jaxpomdp advise --out out/demo
+	$(BIN)/jaxpomdp advise docs/simulated-index.csv --out out/demo
 
 test: $(READY)
 	$(BIN)/python -m pytest tests --numprocesses 2 --dist loadfile -m "not slow" $(WITH_DATA)

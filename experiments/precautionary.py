@@ -134,7 +134,7 @@ TRIALS = {
     "refit every 10 years": Trial(refit_years=10),
     CONSTRAINED: Trial(constrained, refit_years=10),
     "POMDP, price 3 below 0.8": _priced_trial(3.0, 0.8),
-    "POMDP, price 4 below 1": _priced_trial(4.0, 1.0),
+    "POMDP, price 7 below 0.8": _priced_trial(7.0, 0.8),
 }
 PROCEDURES = {
     ADVICE: jp.AdviceProcedure(precautionary=True, interval=_INTERVAL),
@@ -177,7 +177,7 @@ def overview(results: pd.DataFrame) -> pd.DataFrame:
 
 def _plot(results: pd.DataFrame, path: Path) -> None:
     figure, axes = common.panels(1, 2, "Catch against risk, with a dot for each simulated stock")
-    shown = [ADVICE, "percentile rule", CONSTRAINED, "POMDP, price 3 below 0.8"]
+    shown = [ADVICE, "percentile rule", CONSTRAINED, "POMDP, price 7 below 0.8"]
     cases = results.groupby(["history", "procedure", "stock"])[["prob1", "mean_catch_over_msy"]].mean().reset_index()
     for panel, history in zip(axes[0], wklife.HISTORIES, strict=True):
         panel.axvline(0.05, color="#999999", linewidth=1, linestyle="--")

@@ -19,6 +19,7 @@ from experiments.benchmarks import (
     many_stocks,
     model_files,
     planning,
+    precautionary,
     sizes,
 )
 from experiments.benchmarks.measure import Row, in_fresh_process, machine
@@ -44,6 +45,7 @@ def main() -> None:
     groups: dict[str, Callable[[], Iterable[Row]]] = {
         "headline": lambda: headline.rows(peer),
         "advice": lambda: advice.rows(arguments.data / "ram" / "stocks.csv"),
+        "precautionary": lambda: precautionary.rows(arguments.data),
         "sizes": sizes.rows,
         "batches": batches.rows,
         "stocks": lambda: many_stocks.rows(peer, arguments.data / "ram"),

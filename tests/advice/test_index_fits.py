@@ -39,7 +39,7 @@ def fit():
 
 @pytest.fixture(scope="module")
 def advice():
-    return jp.advise(TABLE.rename(columns={"index": "index_<b>$x$"}).assign(stock="=<i>cod"))
+    return jp.advise(TABLE.rename(columns={"index": "index_<b>$x$"}).assign(stock="=<i>cod"), precautionary=False)
 
 
 def test_a_fit_recovers_the_truth(fit):
@@ -123,7 +123,7 @@ def test_one_step_residuals_of_the_true_model_are_standard_normal(advice):
 @pytest.mark.parametrize("depleted", [False, True])
 def test_the_quota_is_the_hockey_sticks_35th_percentile(advice, depleted):
     if depleted:  # The last catch is still to be set, so the quota is for that year.
-        advice = jp.advise(TABLE[:20].assign(catch=TABLE["catch"][:19]))
+        advice = jp.advise(TABLE[:20].assign(catch=TABLE["catch"][:19]), precautionary=False)
     posterior = advice.fit.to_arviz().posterior
     stock = posterior["biomass"].sel(year=advice.year)
     assert (float((stock / posterior["b_msy"]).median()) < 0.5) == depleted
@@ -178,7 +178,8 @@ def test_a_portfolio_advises_by_the_rule_and_resumes(advice, tmp_path, capsys):
     pd.concat([TABLE.assign(stock="a"), TABLE[4:7].assign(stock="b")]).to_csv(tmp_path / "stocks.csv", index=False)
 
     def portfolio(*options):
-        assert run(["portfolio", str(tmp_path / "stocks.csv"), "--out", str(tmp_path), "--json", *options]) == 0
+        arguments = ["--out", str(tmp_path), "--no-precautionary", "--json", *options]
+        assert run(["portfolio", str(tmp_path / "stocks.csv"), *arguments]) == 0
         return json.loads(capsys.readouterr().out)
 
     first, second = portfolio()["stocks"]

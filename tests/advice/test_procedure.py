@@ -17,7 +17,10 @@ BIOMASS[:, -1] = np.nan  # Not yet published.
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "options"),
-    [("index", {"timing": 0.5, "priors": {"r": "lognormal(0.5, 0.4)"}, "seed": 3}), ("biomass", {"discount": 0.9})],
+    [
+        ("index", {"timing": 0.5, "priors": {"r": "lognormal(0.5, 0.4)"}, "seed": 3, "precautionary": False}),
+        ("biomass", {"discount": 0.9}),
+    ],
 )
 def test_the_quota_is_that_of_advise(column, options):
     rule = jp.AdviceProcedure(absolute=column == "biomass", **options)
@@ -32,7 +35,7 @@ def test_the_quota_is_that_of_advise(column, options):
 @pytest.mark.slow
 def test_it_runs_in_a_loop_within_limits_on_change():
     truth = jp.SurplusProduction(jp.BevertonHolt(0.6, 1000))
-    rule = jp.AdviceProcedure(interval=2)
+    rule = jp.AdviceProcedure(precautionary=False, interval=2)
     runs = jp.closed_loop(
         truth, {"free": rule, "limited": jp.LimitedChange(rule, 0.1, 0.1, reopening=0)}, years=3, replicates=2
     )
@@ -69,7 +72,8 @@ def test_a_failure_names_its_replicate():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"precautionary": True}, "advise has no precautionary mode"),
+        ({"precautionary": False, "risk": 0.1}, "risk is for precautionary advice"),
+        ({"precautionary": True, "absolute": True, "growth": "gp"}, "Gaussian process"),
         ({"interval": 0}, "interval is 0"),
         ({"discount": 1}, "discount is 1"),
         ({"growth": "linear"}, "unknown growth"),
