@@ -148,8 +148,7 @@ def _usable_draws(draws: StockDraw, first_year: int) -> tuple[Bool[np.ndarray, "
         (has_stock, f"have no stock left after the catch of {first_year - 1}"),
     )
     return has_surplus & has_stock, [
-        f"{(~kept).sum():,} of the fit's {kept.size:,} draws {reason}. The operating model leaves them out, which "
-        "understates the risk."
+        f"{(~kept).sum():,} of the fit's {kept.size:,} draws {reason}. They are left out, which understates the risk."
         for kept, reason in reasons
         if not kept.all()
     ]

@@ -82,7 +82,7 @@ def value(advice: PrecautionaryAdvice) -> str:
     return (
         f"On average over {advice.options['bound_draws']} draws of the fit, the rule's discounted catch is at least "
         f"{amount(advice.lower)}, and no policy's within the limits is above {amount(advice.upper)}. What this stock "
-        f"will give is far less sure: over the whole posterior, 90% of runs earn from {amount(low)} to {amount(high)}."
+        f"will give is less sure: over the whole posterior, 90% of runs earn from {amount(low)} to {amount(high)}."
     )
 
 

@@ -1,5 +1,6 @@
 """The rule and its projections, on posteriors that are made up and so need no fit."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -88,6 +89,15 @@ def test_doubt_and_a_stricter_risk_lower_the_quota():
         decide(outlook(doubt=doubt, risk=risk, **free)).quota for doubt, risk in [(0, 0.2), (0.2, 0.2), (0.2, 0.02)]
     ]
     assert quotas[0] > quotas[1] > quotas[2] > 0
+
+
+def test_a_survey_settles_doubt_about_the_present_stock():
+    """A catch that may have left almost nothing closes the fishery, but not for good."""
+    known = outlook(1.0)
+    draws = known.draws._replace(biomass=np.geomspace(20, 800, DRAWS), past_biomass=known.truth.draws.past_biomass)
+    decision = decide(dataclasses.replace(known, truth=dataclasses.replace(known.truth, draws=draws)))
+    assert decision.quota == 0
+    assert decision.projection.catch[30].mean() > 0.8 * MSY
 
 
 def test_the_risk_limit_comes_before_the_limit_on_cuts():

@@ -28,7 +28,7 @@ def _rebuilding(outlook: Outlook, unfished: Projection) -> str:
             f"{outlook.truth.first_year + safe_years[0]}."
         )
     else:
-        outcome = f"After {PROJECTION_YEARS} years of that, the probability of being below the limit is {risk[-1]:.0%}."
+        outcome = f"After {PROJECTION_YEARS} years of that, the probability of being below the limit is {risk[-1]:.1%}."
     return (
         f"The stock cannot meet the risk limit of {percent(precaution.risk)} even unfished, when its risk is "
         f"{unfished.risk:.1%}. So this is rebuilding advice, to take no catch. {outcome}"
@@ -42,7 +42,11 @@ def reason(outlook: Outlook, decision: Decision, unfished: Projection) -> str:
         case SetBy.REBUILDING:
             return _rebuilding(outlook, unfished)
         case SetBy.CLOSURE:
-            return "The stock may be so low, or so unproductive, that the rule closes the fishery."
+            return (
+                f"The rule closes the fishery, since it would take under {percent(precaution.shape.closing)} of the "
+                f"MSY. With a probability of {percent(precaution.risk)}, the stock is below "
+                f"{np.quantile(outlook.b_ratio, precaution.risk):.2f} of Bmsy."
+            )
         case SetBy.RISK:
             return f"The quota is less than the rule alone would give, to hold the risk to {percent(precaution.risk)}."
         case SetBy.RISES if outlook.last_quota == 0:
@@ -52,7 +56,7 @@ def reason(outlook: Outlook, decision: Decision, unfished: Projection) -> str:
         case SetBy.CUTS:
             return f"The rule would take {wanted}, but the quota may fall by only {percent(precaution.max_decrease)}."
     if decision.waived and decision.quota < (1 - precaution.max_decrease) * outlook.last_quota:
-        low_level = precaution.shape.low * precaution.limit
+        low_level = precaution.low_level
         return (
             f"The stock counts as low, with a probability of {(outlook.b_ratio < low_level).mean():.0%} of being below "
             f"{low_level:g} of Bmsy. So the rule's cut is not held to {percent(precaution.max_decrease)}."

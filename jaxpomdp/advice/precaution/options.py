@@ -72,6 +72,11 @@ class Precaution:
         return bool(series.indices if self.wanted is None else self.wanted)
 
     @property
+    def low_level(self) -> float:
+        """The share of Bmsy below which a stock is low."""
+        return self.shape.low * self.limit
+
+    @property
     def limits(self) -> dict[str, Any]:
         """As plain values that JSON can hold. No limit on rises is None."""
         return {

@@ -76,18 +76,19 @@ class Outlook:
         return float(np.median(self.draws.catchability * self.draws.biomass))
 
     @functools.cached_property
-    def low_survey(self) -> float:
-        """The stock is *low*, and cuts are not limited, while the survey is below this.
-
-        Were each draw's stock scaled to suit that survey, the accepted share of them would be below the low level.
-        """
-        risk, low_level = self.precaution.risk, self.precaution.shape.low * self.precaution.limit
-        return self.expected_survey * low_level / float(np.quantile(self.b_ratio, risk))
+    def survey_at_b_msy(self) -> ByDraw:
+        """A future survey over this is each draw's B/Bmsy."""
+        return np.asarray(self.draws.catchability * self.draws.b_msy)
 
     @property
     def is_low(self) -> bool:
-        """Whether it is so now."""
-        return self.expected_survey < self.low_survey
+        """Whether more than the accepted share of draws are below the low level now. Cuts are then not limited."""
+        return bool(np.quantile(self.b_ratio, self.precaution.risk) < self.precaution.low_level)
+
+    @functools.cached_property
+    def low_survey(self) -> float:
+        """A future survey below this shows the same."""
+        return self.precaution.low_level * float(np.quantile(self.survey_at_b_msy, 1 - self.precaution.risk))
 
     @functools.cached_property
     def surveys(self) -> Float[np.ndarray, " observation"]:

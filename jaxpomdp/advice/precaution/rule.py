@@ -5,8 +5,8 @@ of those, the percentile being the accepted risk. Rises are limited, so a fisher
 a tiny quota. The rule therefore wants either nothing, or at least a set share of the MSY.
 
 The rule is then *projected*, and scaled down until its risk is within the limit. A projection cannot refit the model.
-In its later years each draw's stock is scaled to suit the latest survey, and the quota moves part of the way to what
-the rule would want then. That makes a table of quotas by last quota and survey, whose value can also be proven.
+In its later years each draw's stock is read from the latest survey, and the quota moves part of the way to what the
+rule would want then. That makes a table of quotas by last quota and survey, whose value can also be proven.
 """
 
 import enum
@@ -54,13 +54,12 @@ class Decision(NamedTuple):
         return self.controller.first_quota
 
 
-def wanted_catch(outlook: Outlook, survey: Float[np.ndarray, " survey"]) -> Float[np.ndarray, " survey"]:
-    """What the rule wants, if every draw's stock is scaled to suit each survey."""
+def wanted_catch(outlook: Outlook, b_ratio: Float[np.ndarray, "*case draw"]) -> Float[np.ndarray, "*case"]:
+    """What the rule wants, from each draw's B/Bmsy."""
     shape = outlook.precaution.shape
-    b_ratio = (survey / outlook.expected_survey)[:, None] * outlook.b_ratio
     # u_msy·B = MSY·B/Bmsy.
     hockey_stick = np.asarray(outlook.draws.msy) * b_ratio * np.minimum(1, b_ratio / shape.trigger)
-    catch = shape.share * np.quantile(hockey_stick, outlook.precaution.risk, axis=1)
+    catch = shape.share * np.quantile(hockey_stick, outlook.precaution.risk, axis=-1)
     return np.where(catch < shape.closing * outlook.msy, 0, np.maximum(catch, shape.least * outlook.msy))
 
 
@@ -92,12 +91,13 @@ def _tabulate(outlook: Outlook, limits: ChangeLimits, now: float, later: Float[n
 def decide(outlook: Outlook) -> Decision:
     """The least cautious form of the rule that meets the risk limit."""
     risk = outlook.precaution.risk
-    now, *later = wanted_catch(outlook, np.append(outlook.expected_survey, outlook.surveys))
+    now = float(wanted_catch(outlook, outlook.b_ratio))
+    later = wanted_catch(outlook, outlook.surveys[:, None] / outlook.survey_at_b_msy)
 
     change_limits = functools.cache(outlook.change_limits)
 
     def attempt(waived: bool, scale: float, wanted: float = now) -> Decision:
-        rule = _tabulate(outlook, change_limits(waived), scale * wanted, scale * np.array(later))
+        rule = _tabulate(outlook, change_limits(waived), scale * wanted, scale * later)
         grids: Any = outlook.quotas, outlook.surveys
         controller = FollowedController(rule.tables(outlook.precaution.interval), *grids)
         unlimited = _nearest_rung(outlook.quotas, scale * wanted)
@@ -107,7 +107,7 @@ def decide(outlook: Outlook) -> Decision:
             set_by = SetBy.RISK
         else:
             set_by = SetBy.RULE if unlimited > 0 else SetBy.CLOSURE
-        return Decision(rule, controller, project(outlook, controller), float(now), waived, set_by)
+        return Decision(rule, controller, project(outlook, controller), now, waived, set_by)
 
     unscaled = attempt(outlook.is_low, 1)
     if unscaled.projection.risk <= risk:
