@@ -95,13 +95,13 @@ class Trial:
         managers = [self._manage(year, *own) for own in zip(catch, index, managers, strict=True)]
         return np.array([manager.quota for manager in managers]), (year + 1, managers)
 
-    def _manage(self, year: int, catch: np.ndarray, index: np.ndarray, last: Any) -> _Manager:
-        if year % self.refit_years == 0:
+    def _manage(self, year: int, catch: np.ndarray, index: np.ndarray, last: _Manager | None) -> _Manager:
+        if last is None or year % self.refit_years == 0:
             if last is None:
-                posterior = _first_fit(tuple(catch), index.tobytes(), self.other_priors)
+                posterior, last_quota = _first_fit(tuple(catch), index.tobytes(), self.other_priors), None
             else:
                 posterior = fit_indices(_series(catch, index), last.posterior.settings, last.posterior)
-            last_quota = None if last is None else last.quota
+                last_quota = last.quota
             precaution = Precaution(limit=self.limit, last_quota=last_quota, interval=_INTERVAL, shape=self.shape)
             controller = self.make_controller(Outlook.of(posterior, precaution, _DISCOUNT))
             last = _Manager(posterior, controller, controller.start(1), 0.0)

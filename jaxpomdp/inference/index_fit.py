@@ -119,9 +119,11 @@ def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Se
 def _update(model: IndexModel, priors: Priors, prior_draws: Points, earlier: IndexPosterior) -> _Estimate:
     """The same posterior, from far fewer points, since a fit to most of the same data tells where to look."""
     names = sorted(priors) + ([] if model.pressure_prior is None else [FISHING_PRESSURE])
-    points = np.asarray(unconstrain(priors, earlier.parameters), float)  # type: ignore[arg-type]
+    parameters: Any = earlier.parameters
+    points = np.asarray(unconstrain(priors, parameters), float)
     if not earlier.converged:  # Its draws may all be in one place.
-        points = np.vstack([points, prior_draws[np.isfinite(prior_draws).all(1)][: len(points) // 4]])
+        points = np.vstack([points, prior_draws[: len(points) // 4]])
+    points = points[np.isfinite(points).all(1)]  # Rounding can put a draw on the edge of its prior.
     rng = np.random.default_rng([earlier.settings.seed, int(model.state_space.years)])
     extras, size = independence.resample_from(_density(model, priors, names), points, rng, _UPDATE_DRAWS)
     values, log_biomass, log_q = np.split(extras[None], [len(names), -earlier.log_q.shape[1]], axis=-1)

@@ -21,6 +21,7 @@ def projections(advice: PrecautionaryAdvice, quantity: str) -> Figure:
     rule = by_option.get_group(evidence.RULE)
     band = rule[f"{quantity}_q05"], rule[f"{quantity}_q95"]
     axes.fill_between(rule["year"], *band, color=PALETTE[0], alpha=0.15, linewidth=0)
+    assert advice.msy is not None
     level, label = (advice.options["limit"], "Limit") if quantity == "b_ratio" else (advice.msy, "MSY")
     axes.axhline(level, color=GREY, linewidth=1, label=label)
     axes.set_ylim(bottom=0)
@@ -33,6 +34,7 @@ def frontier(advice: PrecautionaryAdvice) -> Figure:
     met = advice.tables["frontier"].query("feasible")
     axes.plot(met["limit"], met["upper"], marker="v", label="Upper bound", color=GREY, linestyle=":")
     axes.plot(met["limit"], met["lower"], marker="o", label="POMDP", **series_style(1))
+    assert advice.lower is not None
     axes.plot(advice.risk, advice.lower, "D", color=PALETTE[0], label=OPTION_NAMES[evidence.RULE], clip_on=False)
     axes.axvline(advice.options["risk"], color=GREY, linewidth=1)
     axes.set_xlim(left=0)

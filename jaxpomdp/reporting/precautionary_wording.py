@@ -65,6 +65,11 @@ def cost(advice: PrecautionaryAdvice) -> str:
     share = proven_share(advice.lower, advice.upper, advice.capacity)
     if share is None:
         return "In the fitted model no policy can earn anything from this stock."
+    if advice.status == "rebuilding":
+        return (
+            "The rule reopens the fishery as surveys show the stock recovering. It is proven to earn "
+            f"{math.floor(100 * share)}% or more of the best possible discounted catch at as little risk."
+        )
     assert advice.cost_of_limits is not None
     least, most = math.floor(100 * advice.cost_of_limits[0]), math.ceil(100 * advice.cost_of_limits[1])
     span = f"{least}% to {most}%" if least else f"at most {most}%"
@@ -79,9 +84,10 @@ def value(advice: PrecautionaryAdvice) -> str:
     """The bounds, and the range that they say nothing of."""
     assert advice.lower is not None and advice.upper is not None
     low, high = advice.value_range
+    rivals = "at as little risk" if advice.status == "rebuilding" else "within the limits"
     return (
         f"On average over {advice.options['bound_draws']} draws of the fit, the rule's discounted catch is at least "
-        f"{amount(advice.lower)}, and no policy's within the limits is above {amount(advice.upper)}. What this stock "
+        f"{amount(advice.lower)}, and no policy's {rivals} is above {amount(advice.upper)}. What this stock "
         f"will give is less sure: over the whole posterior, 90% of runs earn from {amount(low)} to {amount(high)}."
     )
 

@@ -45,6 +45,26 @@ def test_advice_is_near_the_true_optimum(advice):
     json.dumps(advice.to_dict(), allow_nan=False)
 
 
+def test_a_large_change_points_to_precautionary_advice(advice):
+    table = simulated_stock()
+    assert not 0.7 <= advice.quota / table["catch"].iloc[-1] <= 1.2
+    assert sum("--precautionary" in warning for warning in advice.warnings) == 1
+    assert "every later survey comes on time" in advice.notes[-1]
+
+    assessment = assessed(table)
+    for ratio, warned in ((0.69, True), (0.71, False), (1.19, False), (1.21, True)):
+        series = dataclasses.replace(
+            assessment.series, catch=np.append(assessment.series.catch[:-1], assessment.quota / ratio)
+        )
+        assert ("--precautionary" in " ".join(cautions(dataclasses.replace(assessment, series=series)))) == warned
+
+
+def test_without_evidence_there_is_only_the_quota_and_its_bounds(advice):
+    bare = jp.advise(simulated_stock(), evidence=False)
+    assert (bare.quota, bare.lower, bare.upper) == (advice.quota, advice.lower, advice.upper)
+    assert "policies" not in bare.tables
+
+
 @pytest.mark.slow
 def test_units_scale_the_quota_and_change_nothing_else(advice):
     table = simulated_stock()

@@ -46,7 +46,7 @@ def _without_limits(outlook: Outlook) -> ConstrainedPOMDPSolution:
     stock = float(np.median(outlook.draws.biomass))
     least, most = _FREE_QUOTAS[0] * min(outlook.msy, stock), max(_FREE_QUOTAS[1] * outlook.msy, stock)
     quotas = np.append(0, np.geomspace(least, most, outlook.quotas.size - 1))
-    free = {"quotas": quotas, "max_decrease": 1, "max_increase": None, "reopening_quota": None}
+    free: dict[str, Any] = {"quotas": quotas, "max_decrease": 1, "max_increase": None, "reopening_quota": None}
     return _solve(plan(outlook, **outlook.quota_rules(waived_now=True) | free), 1)
 
 
@@ -97,7 +97,7 @@ def _closed_loop_table(outlook: Outlook, controllers: dict[str, FollowedControll
     options: Any = {"replicates": REPLICATES, "lag": max(outlook.lag - 1, 0), "seed": outlook.seed}
     summaries = {
         case.name: closed_loop(
-            case.truth(outlook.truth), procedures, years=PROJECTION_YEARS, **options, **case.scenario
+            case.truth(outlook.truth), procedures, years=PROJECTION_YEARS, **options | dict(case.scenario)
         ).summary()
         for case in standard_cases(PROJECTION_YEARS)
     }
@@ -128,7 +128,7 @@ def weigh(outlook: Outlook, decision: Decision, planned: Plan, proven: Bounds) -
         "frontier": pd.DataFrame(
             {
                 "limit": limits,
-                "lower": np.asarray(frontier.lower),
+                "lower": np.maximum(frontier.lower, 0),  # No catch is negative.
                 "upper": np.where(frontier.feasible, [proven.dual.at(limit) for limit in limits], np.nan),
                 "risk": np.asarray(frontier.cost),
                 "feasible": np.asarray(frontier.feasible),

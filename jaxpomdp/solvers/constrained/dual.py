@@ -46,4 +46,4 @@ def dual_bound(problem: POMDP, cost: Float[Array, "state action"]) -> DualBound:
         return (values, jnp.where(share == 0, bound, unpriced_value)), DualBound(bound, slope)
 
     zeros = jnp.zeros((regimes.count(problem), len(problem.start)), problem.start.dtype)
-    return jax.lax.scan(at_price, (zeros, zeros[0, 0]), _PRICES.astype(zeros.dtype))[1]
+    return jax.lax.scan(at_price, (zeros, zeros[0, 0]), jnp.asarray(_PRICES, zeros.dtype))[1]

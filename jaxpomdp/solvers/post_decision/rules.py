@@ -60,7 +60,7 @@ def _future(model: POMDP, rule: Rule, values: Values) -> Values:
         return total + likelihood[None, :] * following, None
 
     zeros = jnp.zeros((phases * actions, states), values.dtype)
-    total, _ = jax.lax.scan(add_observation, zeros, (rule.next_action.T, likelihoods_of(model)))
+    total, _ = jax.lax.scan(add_observation, zeros, (jnp.transpose(rule.next_action), likelihoods_of(model)))
     return (total if model.observation_lag else transition.expect_each(total, action)).reshape(values.shape)
 
 
