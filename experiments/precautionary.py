@@ -172,7 +172,7 @@ def overview(results: pd.DataFrame) -> pd.DataFrame:
     means = by_case[[*estimates, "catch_over_msy", "closures", "unconverged"]].mean().groupby(level=0, sort=False)
     variances = (by_case[estimates].sem() ** 2).groupby(level=0, sort=False)
     errors = (variances.mean() / variances.count()) ** 0.5
-    return means.mean().join(errors, rsuffix="_se").assign(cases=means.size()).reset_index()
+    return means.mean().join(errors.add_suffix("_se")).assign(cases=means.size()).reset_index()
 
 
 def _plot(results: pd.DataFrame, path: Path) -> None:
