@@ -49,7 +49,7 @@ def constrained(outlook: Outlook) -> FollowedController:
     problem, cost = bounds.plan(outlook, _COARSE, **outlook.quota_rules(outlook.is_low))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No policy")  # The safest is then followed.
-        best = jp.solve_constrained(problem, cost, outlook.precaution.risk, max_iterations=1)
+        best = jp.solve_constrained(problem, cost, outlook.precaution.risk, max_iterations=2)
     return FollowedController(best._tables(), problem.grids.actions, problem.grids.observations)
 
 
