@@ -83,17 +83,31 @@ class Advice:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PrecautionaryAdvice(Advice):
-    """A quota within limits on risk and on change. It has all the attributes of `Advice`, and those below.
+    """A kind of `Advice`, whose quota comes from a harvest control rule within limits on risk and on change.
 
-    `status` is "precautionary", or "rebuilding" if even no fishing cannot meet the risk limit. The quota comes from a
-    harvest control rule. For 16 draws of the posterior, that rule earns at least `lower`, and no policy within the
-    limits more than `upper`. `estimate`, `msy` and `capacity` are posterior medians, and `better_survey` is None.
-
-    A *risk* is the discounted share of future years with the stock below the limit. It and `value` are simulated, in
-    1,000 runs that each keep one draw. `tables` has those of an assessment: posterior, reference_points, trajectories,
-    series, retrospective and diagnostics. The evidence adds catch_options, projections, frontier, rule and closed_loop.
+    A *risk* is the discounted share of future years with the stock below the limit. Risks and `value` are simulated, in
+    1,000 runs that each keep one draw of the posterior. The bounds are proven, for 16 draws.
 
     Attributes:
+        stock: The stock's name.
+        year: The year of the quota.
+        quota: What the rule takes in that year.
+        estimate: The median of the stock in that year.
+        interval: Its 90% interval.
+        lower: The rule earns at least this.
+        upper: No policy within the limits earns more than this.
+        status: "precautionary", or "rebuilding" if even no fishing cannot meet the risk limit.
+        msy: The median of the maximum sustainable yield.
+        capacity: The median of the carrying capacity.
+        better_survey: Always None.
+        observed_range: The least and the greatest past escapement, as estimated.
+        outside_range: Always False.
+        warnings: Reasons for caution, in plain words.
+        notes: How the table was read.
+        options: The model, the limits, and which survey is followed with what lag.
+        fit: The posterior.
+        tables: DataFrames by name: posterior, reference_points, trajectories, series, retrospective and diagnostics.
+            The evidence adds catch_options, projections, frontier, rule and closed_loop; and `compare`, curves.
         last_quota: What the limits on change are shares of.
         set_by: "rule", "limit on rises", "limit on cuts", "limit on risk", "closure" or "rebuilding".
         reason: The same, in a sentence.

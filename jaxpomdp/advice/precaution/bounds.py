@@ -1,7 +1,9 @@
 """The stock's problem as a POMDP with the same limits, in which the rule's value and the best possible are bounded."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +12,7 @@ from jaxpomdp.advice.precaution.outlook import SURVEYS, Outlook
 from jaxpomdp.advice.precaution.rule import Decision
 from jaxpomdp.inference.planning import Resolution, fitted_problem
 from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.constrained.dual import DualBound, dual_bound
 from jaxpomdp.solvers.constrained.trials import with_reward
@@ -51,7 +54,12 @@ def plan(outlook: Outlook, resolution: Resolution = RESOLUTION, **rules: Any) ->
 def bounds(outlook: Outlook, decision: Decision, planned: Plan) -> Bounds:
     """The rule may exceed the risk limit here, as a rebuilding one does. Its rivals are then allowed as much."""
     problem, cost = planned
-    most_risk = -float(least_value(with_reward(problem, jnp.negative(cost)), decision.rule)) * (1 - outlook.discount)
-    dual = dual_bound(problem, cost)
-    lower = max(float(least_value(problem, decision.rule)), 0.0)  # No catch is negative.
+    jobs: list[Callable[[], Any]] = [
+        lambda: dual_bound(problem, cost),
+        lambda: least_value(problem, decision.rule),
+        lambda: least_value(with_reward(problem, jnp.negative(cost)), decision.rule),
+    ]
+    dual, value, negative_cost = in_threads(lambda job: jax.device_get(job()), jobs)
+    most_risk = -float(negative_cost) * (1 - outlook.discount)
+    lower = max(float(value), 0.0)  # No catch is negative.
     return Bounds(lower, dual.at(max(outlook.precaution.risk, most_risk)), dual)
