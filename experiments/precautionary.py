@@ -91,8 +91,8 @@ class Trial:
     interval = 1  # The controller holds each quota for two years, but reads every survey.
 
     def __call__(self, catch: np.ndarray, index: np.ndarray, memory: Any) -> tuple[np.ndarray, Any]:
-        year, managers = memory or (0, [None] * len(catch))
-        managers = [self._manage(year, *own) for own in zip(catch, index, managers, strict=True)]
+        year, earlier = memory or (0, [None] * len(catch))
+        managers = [self._manage(year, *own) for own in zip(catch, index, earlier, strict=True)]
         return np.array([manager.quota for manager in managers]), (year + 1, managers)
 
     def _manage(self, year: int, catch: np.ndarray, index: np.ndarray, last: _Manager | None) -> _Manager:
