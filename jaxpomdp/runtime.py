@@ -1,14 +1,19 @@
 """Settings for a whole program, which the commands choose and a user of the library may.
 
 Without `configure`, the library leaves the settings of JAX and of Python as they are. It does change one other, for a
-time: while a fit runs, or the solve of an MDP of up to 1,000 states with no horizon, BLAS is limited to one thread in
-the whole process. See `numerics.threads.serial_lapack`.
+time: while a fit runs, or the solve of an MDP of up to 1,000 states with no horizon, or a solver's round on the host,
+BLAS is limited to one thread in the whole process. See `numerics.threads.serial_lapack`.
 """
 
+import functools
 import gc
+import glob
 import os
+import re
 import tempfile
 import warnings
+from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -22,7 +27,7 @@ _XLA_OPTIONS = (
 _COLLECTION_THRESHOLD = 100_000
 
 
-def _cache_folder() -> str | None:
+def _cache_folder() -> Path | None:
     """The user's folder for compiled programs, or None if it cannot be written to."""
     folder = platformdirs.user_cache_path("jaxpomdp") / "compiled"
     try:
@@ -30,7 +35,24 @@ def _cache_folder() -> str | None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return None
-    return str(folder)
+    return folder
+
+
+@functools.cache  # Once for a folder.
+def _discard_damaged_entries(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read, but never replaces it. So on that warning, delete the entry."""
+    from jaxpomdp.numerics import cache_folder
+
+    show_warning = warnings.showwarning
+
+    def discard_or_show(message: Warning | str, *details: Any, **more_details: Any) -> None:
+        if damaged := re.match(r"Error reading persistent compilation cache entry for '(.+?)'", str(message)):
+            cache_folder.discard(folder, f"{glob.escape(damaged[1])}-*")
+        else:
+            show_warning(message, *details, **more_details)
+
+    warnings.showwarning = discard_or_show
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
 
 
 def _collect_garbage_rarely() -> None:
@@ -54,17 +76,24 @@ def configure(*, cache: bool = True) -> None:
 
     Args:
         cache: Whether to keep compiled programs on disk for later runs. They go in the user's cache folder, unless
-            `JAX_COMPILATION_CACHE_DIR` names another.
+            `JAX_COMPILATION_CACHE_DIR` names another. Those used longest ago are deleted to keep it under 1 GB.
     """
     set_flags()
     _collect_garbage_rarely()
     import jax  # Only here, so that the import gains from the rarer collections.
 
+    from jaxpomdp.numerics import cache_folder, programs
+
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", folder)
+    elif jax.config.values["jax_compilation_cache_dir"] is None and (own_folder := _cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(own_folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        # A damaged entry is only compiled again.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        cache_folder.prune(own_folder)
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if jax.config.values["jax_enable_compilation_cache"] and folder and "://" not in folder:  # JAX also takes buckets.
+        programs.keep_in(Path(folder))
+        _discard_damaged_entries(Path(folder))
+    else:
+        programs.keep_in(None)
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")

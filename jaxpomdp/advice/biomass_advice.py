@@ -1,8 +1,7 @@
 """The quota that maximises discounted catch from a survey of absolute biomass, with the evidence for it."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,12 +10,11 @@ from jaxpomdp.advice.assessment import Assessment, FittedStock, assess, fit_stoc
 from jaxpomdp.advice.cautions import cautions
 from jaxpomdp.advice.comparison import compare_models
 from jaxpomdp.advice.result import Advice
-from jaxpomdp.advice.warming import warm_up
 from jaxpomdp.inference.fit import Fit
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.threads import cores, in_threads
+from jaxpomdp.numerics.threads import side_by_side
 
 _REPLICATES = 2000  # The standard error of a simulated risk is then at most 1.1 percentage points.
 _GROWTH_TABLE_ROWS = 100
@@ -25,19 +23,6 @@ _ON_TIME = (
     "There is no survey for {year}, so this quota rests on the predicted stock. The policy and its bounds assume that "
     "every later survey comes on time, before its own year's quota is set."
 )
-
-
-def _side_by_side(*jobs: Callable[[], Any]) -> Iterator[Any]:
-    """The jobs' results in order. Each compiles its own programs, which threads do at the same time."""
-    return in_threads(lambda job: job(), jobs)
-
-
-def _fit_while_compiling_solver(series: Series, settings: Settings, discount: float) -> FittedStock:
-    jobs: list[Callable[[], Any]] = [lambda: fit_stock(series, settings, discount)]
-    if cores() > 1:
-        jobs.append(lambda: warm_up(series, settings.sigma_m))
-    fitted, *_ = _side_by_side(*jobs)
-    return fitted
 
 
 def solved(fitted: FittedStock, discount: float) -> Assessment:
@@ -101,7 +86,7 @@ def _advice_with_quota(name: str, assessment: Assessment, discount: float) -> Ad
 
 def _with_evidence(advice: Advice, assessment: Assessment) -> Advice:
     policies = evidence.compared_policies(assessment)
-    sensitivity, tuned_rules, better_survey, simulation, next_survey, hindcast = _side_by_side(
+    sensitivity, tuned_rules, better_survey, simulation, next_survey, hindcast = side_by_side(
         lambda: evidence.sensitivity_table(assessment),
         lambda: evidence.tuned_rules_table(assessment),
         lambda: evidence.value_of_better_survey(assessment),
@@ -133,7 +118,7 @@ def advise_from_biomass(
 ) -> Advice:
     """Fit the stock, solve its POMDP, and weigh the evidence."""
     begin_stage("Fitting the growth model")
-    fitted = _fit_while_compiling_solver(series, settings, discount)
+    fitted = fit_stock(series, settings, discount)
     if fitted.reference.has_surplus:
         begin_stage("Solving the POMDP")
         assessment = solved(fitted, discount)

@@ -1,7 +1,6 @@
 """The tables behind a piece of advice. They are computed from an `Assessment`, and given in the user's units."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,12 +11,14 @@ from scipy.special import ndtri
 
 from jaxpomdp.advice.assessment import Assessment, FittedStock, actions_at, is_worthless, solve_repeatably
 from jaxpomdp.advice.filtering import survey_likelihoods
+from jaxpomdp.advice.grid import Grid
 from jaxpomdp.analysis.sensitivity import derivatives_table
 from jaxpomdp.analysis.tuning import tune_rule
 from jaxpomdp.ecology.harvest import survey_operator
 from jaxpomdp.ecology.noise import LogNormal, Noise, with_scale
 from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, rules_at
 from jaxpomdp.ecology.transitions import Dynamics
+from jaxpomdp.inference.posterior import DrawnGrowth
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.simulation.filter import condition
@@ -189,12 +190,16 @@ class _ScaledGrowth(Dynamics):
         return next_stock, with_scale(noise, noise.scale * self.noise_factor)
 
 
-def _perturbed_problem(
-    assessment: Assessment, productivity: Array, K: Array, sigma_g: Array, sigma_m: Array, discount: Array
-) -> POMDP:
-    """The assessment's POMDP, where `productivity`, `K` and `sigma_g` are factors on the fitted ones."""
-    growth = _ScaledGrowth(assessment.posterior, productivity, K, sigma_g)
-    return assessment.grid.problem(growth, sigma_m, discount, assessment.problem.start)
+class _PerturbedProblem(eqx.Module):
+    """Builds an assessment's POMDP. Its arrays are not part of the compiled program, so other stocks can share that."""
+
+    growth: DrawnGrowth
+    grid: Grid
+    start: Float[Array, " state"]
+
+    def __call__(self, productivity: Array, K: Array, sigma_g: Array, sigma_m: Array, discount: Array) -> POMDP:
+        """`productivity`, `K` and `sigma_g` are factors on the fitted ones."""
+        return self.grid.problem(_ScaledGrowth(self.growth, productivity, K, sigma_g), sigma_m, discount, self.start)
 
 
 def sensitivity_table(assessment: Assessment) -> pd.DataFrame:
@@ -206,7 +211,8 @@ def sensitivity_table(assessment: Assessment) -> pd.DataFrame:
         "sigma_m": assessment.sigma_m,
         "discount": float(assessment.problem.discount),
     }
-    table = derivatives_table(functools.partial(_perturbed_problem, assessment), unperturbed, assessment.solution)
+    build = _PerturbedProblem(assessment.posterior.growth(), assessment.grid, assessment.problem.start)
+    table = derivatives_table(build, unperturbed, assessment.solution)
 
     # Each factor is reported as the amount that it multiplies: the MSY, the capacity and the process noise.
     scale = assessment.scale

@@ -9,6 +9,7 @@ These choices set how well the POMDP stands for the fitted model. The solver's b
 import dataclasses
 import math
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -44,14 +45,13 @@ _LOST_STEPS = 2  # The present estimate is fewer steps from zero.
 _LOST_PROBABILITY = 0.01  # The stock is more likely than this to be extinct, just after a survey found it.
 
 
-@dataclasses.dataclass(frozen=True)
-class Grid:
+class Grid(eqx.Module):
     """Stocks and quotas, both rising from zero. On an even grid they are the same."""
 
     stocks: Float[np.ndarray, " state"]
     quotas: Float[np.ndarray, " action"]
     survey_stride: int
-    coarse_quota: bool  # The size limit keeps the step of a quota near the MSY above a fifth of that.
+    coarse_quota: np.bool_  # The size limit keeps the step of a quota near the MSY above a fifth of that.
     is_even: bool
 
     def quota_step(self, quota: float) -> float:
@@ -103,8 +103,10 @@ def widened_grid(top: float, reference: ReferencePoints, series: Series, sigma_m
 
     # Surveys may be recorded at every other stock, if that is within their error.
     stride = 2 if stocks[-1] / stocks[-3] - 1 <= sigma_m else 1
-    grid = Grid(stocks, quotas, stride, coarse_quota=False, is_even=False)
-    return dataclasses.replace(grid, coarse_quota=grid.quota_step(reference.msy) > reference.msy / _STEPS_IN_MSY)
+    grid = Grid(stocks, quotas, stride, coarse_quota=np.False_, is_even=False)
+    return dataclasses.replace(
+        grid, coarse_quota=np.greater(grid.quota_step(reference.msy), reference.msy / _STEPS_IN_MSY)
+    )
 
 
 def choose_grid(reference: ReferencePoints, series: Series, sigma_g: float, sigma_m: float) -> Grid:
@@ -135,7 +137,7 @@ def choose_grid(reference: ReferencePoints, series: Series, sigma_g: float, sigm
         stocks=stocks,
         quotas=stocks,
         survey_stride=stride if stride * step <= sigma_m * reference.b_msy else 1,
-        coarse_quota=step > step_for_quota,
+        coarse_quota=np.greater(step, step_for_quota),
         is_even=True,
     )
 

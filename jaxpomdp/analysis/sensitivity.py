@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxpomdp.analysis.build_functions import Build, build_problem, check_names, solve_as_asked
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.compiling import filter_jit
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision import solver as post_decision
 from jaxpomdp.solvers.solutions import Solution
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@jit("build")
+@filter_jit()
 def _value_and_gradient(
     build: Build, parameters: dict[str, Array], solution: Solution
 ) -> tuple[Float[Array, ""], dict[str, Array]]:

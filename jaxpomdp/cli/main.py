@@ -1,6 +1,7 @@
 """The `jaxpomdp` command."""
 
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -60,4 +61,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # A name that the terminal's code page lacks must not stop the command.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(run())
+    status = run()
+    threads = sys.modules.get("jaxpomdp.numerics.threads")  # Not imported here, since `--help` must not wait for JAX.
+    if threads is not None and threads.has_background_work():  # A step that outran the timeout. Nothing needs it.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

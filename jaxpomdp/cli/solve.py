@@ -132,6 +132,9 @@ def solve(
         float, typer.Option("--tolerance", "--precision", "-p", metavar="X", help="The gap to aim for.")
     ] = 1e-3,
     timeout: Annotated[float | None, typer.Option(min=0, metavar="S", help="Stop after this many seconds.")] = None,
+    memory: Annotated[
+        float | None, typer.Option(metavar="GB", help="Let the solver grow to this much memory, rather than stall.")
+    ] = None,
     horizon: Annotated[int | None, typer.Option(min=1, metavar="T", help="Solve for this many decisions.")] = None,
     discount: Annotated[float | None, typer.Option(metavar="D", help="Replace the file's discount.")] = None,
     output: Annotated[
@@ -143,6 +146,8 @@ def solve(
     start_time = time.monotonic()
     if output is not None:
         _check_output_path(output, file)
+    if memory is not None and not memory > 0:
+        raise InputError(f"--memory is {memory:g}; it must be a number of gigabytes above 0")
     jp.configure()
     with terminal.warnings_shown() as warnings:
         problem = _read_problem(file, discount)
@@ -159,7 +164,12 @@ def solve(
         solver_tolerance = tolerance / 2 if isinstance(problem, jp.MDP) else tolerance
         progress = _progress_printer(problem, start_time, interrupted)
         solution = jp.solve(
-            problem, tolerance=solver_tolerance, timeout=seconds_left, horizon=horizon, progress=progress
+            problem,
+            tolerance=solver_tolerance,
+            timeout=seconds_left,
+            memory=None if memory is None else memory * 1e9,
+            horizon=horizon,
+            progress=progress,
         )
         if solution.status == "invalid":
             raise InputError(f"{file}: the values overflow; scale the rewards down")
@@ -188,5 +198,9 @@ def solve(
     terminal.say(f"The optimal {measure} lies between {lower:.8g} and {upper:.8g}.", "bold")
     verdict = "Converged." if solution.converged else f"Not converged ({solution.status}); the bounds still hold."
     terminal.say(f"{verdict} The gap is {upper - lower:.3g}, and the tolerance {tolerance:g}.")
+    if solution.status == "timeout" and int(solution.iterations) == 0:
+        terminal.say("The time ran out before the solver's first round. One longer run keeps it compiled for later.")
+    elif solution.status == "stalled" and isinstance(problem, jp.POMDP) and not (timeout or memory or horizon):
+        terminal.say("With --timeout or --memory, the solver grows and goes on.")
     if output is not None:
         terminal.say(f"Policy: {output}")

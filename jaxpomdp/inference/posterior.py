@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +34,25 @@ def _predict(
     """Each draw's next stock in the data's units, and the scale of its noise in the fit's."""
     next_stock, sd = jax.lax.map(lambda parameters: likelihood.predict(parameters, escapement / scale), draws)
     return jnp.where(escapement[None, :] > 0, next_stock * scale, 0), sd
+
+
+class DrawnGrowth(eqx.Module, Dynamics):
+    """Growth under some of a posterior's draws. It is a pytree, so every stock can share a program that takes one."""
+
+    likelihood: CurveLikelihood | GPLikelihood
+    draws: Parameters
+    scale: float
+    mean_function: Callable[[Array], Array] | None = eqx.field(static=True)
+    noise: str = eqx.field(static=True)  # As in `Settings`.
+
+    def outcomes(self, escapement: Float[Array, " state"]) -> tuple[Float[Array, "draw state"], Noise]:
+        next_stock, sd = _predict(self.likelihood, self.draws, escapement, self.scale)
+        if self.mean_function is not None:
+            prior_mean = self.mean_function(escapement / self.scale) * self.scale
+            next_stock = next_stock + jnp.where(escapement > 0, prior_mean, 0)[None, :]
+        if self.noise == "normal":
+            return next_stock, Normal(sd * self.scale)
+        return next_stock, LogNormal(sd, "mean" if self.noise == "lognormal" else "median")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,13 +112,12 @@ class Posterior(Dynamics):
             for name, values in self._all_parameters.items()
         }
 
+    def growth(self, draws: int = MIXTURE_DRAWS) -> DrawnGrowth:
+        """The growth of up to this many draws."""
+        noise = "normal" if self.settings.is_additive else self.settings.noise
+        return DrawnGrowth(self.likelihood, self.spaced_draws(draws), self.scale, self.mean_function, noise)
+
     def outcomes(
         self, escapement: Float[Array, " state"], draws: int = MIXTURE_DRAWS
     ) -> tuple[Float[Array, "draw state"], Noise]:
-        next_stock, sd = _predict(self.likelihood, self.spaced_draws(draws), escapement, self.scale)
-        if self.mean_function is not None:
-            prior_mean = self.mean_function(escapement / self.scale) * self.scale
-            next_stock = next_stock + jnp.where(escapement > 0, prior_mean, 0)[None, :]
-        if self.settings.is_additive:
-            return next_stock, Normal(sd * self.scale)
-        return next_stock, LogNormal(sd, "mean" if self.settings.noise == "lognormal" else "median")
+        return self.growth(draws).outcomes(escapement)

@@ -71,6 +71,14 @@ def argmax(scores: Float[Array, "*batch column"]) -> Int[Array, "*batch"]:
     return first_true(scores >= scores.max(-1, keepdims=True))
 
 
+def largest(priority: Float[np.ndarray, " item"], most: int, threshold: float = 0) -> Int[np.ndarray, " chosen"]:
+    """On the host, the items of highest priority among those above the threshold, highest first."""
+    above = np.flatnonzero(priority > threshold)
+    if above.size > most:
+        above = np.sort(above[np.argpartition(-priority[above], most)[:most]])
+    return above[np.argsort(-priority[above], kind="stable")]
+
+
 def nearest(grid: Float[Array, " point"], values: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
     """The index of the grid point nearest to each value; the smaller point on a tie. The grid need not be sorted."""
     if grid.size == 1:

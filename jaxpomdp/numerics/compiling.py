@@ -1,4 +1,4 @@
-"""`jax.jit`, with a shorter compile time on CPUs.
+"""`jax.jit`, with a shorter compile time on CPUs, and programs that later runs can load.
 
 How hard the compiler should optimise depends on a function's kind of *work*:
 
@@ -8,6 +8,7 @@ How hard the compiler should optimise depends on a function's kind of *work*:
 """
 
 import functools
+import inspect
 import threading
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar, cast
@@ -15,7 +16,9 @@ from typing import Any, Literal, TypeVar, cast
 import equinox as eqx
 import jax
 
+from jaxpomdp.numerics import programs
 from jaxpomdp.numerics.arrays import is_traced
+from jaxpomdp.numerics.program_keys import Call
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Work = Literal["brief", "products", "scalars"]
@@ -24,11 +27,21 @@ Work = Literal["brief", "products", "scalars"]
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 # LLVM's optimisation level. Level 0 halves the compile time again, but slows scalar loops tenfold.
 _OPTIMISATION_LEVELS = {"brief": 0, "products": 2, "scalars": 2}
+_MOST_PROGRAMS = 512  # Of one function, in memory.
 
 
 @functools.cache
+def _is_known(option: str, value: object) -> bool:
+    """Whether this version of XLA has the option. They come and go, so each is tried apart."""
+    try:
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def compiler_options(work: Work = "products") -> dict[str, Any]:
-    """XLA's options for a kind of work. There are none for an accelerator, or if this version of XLA refuses them."""
+    """XLA's options for a kind of work. There are none for an accelerator."""
     if jax.default_backend() != "cpu":
         return {}
     level = _OPTIMISATION_LEVELS[work]
@@ -36,11 +49,7 @@ def compiler_options(work: Work = "products") -> dict[str, Any]:
     if jax.config.values["jax_disable_most_optimizations"] and work == "products":
         level = 0
     options = _CPU_OPTIONS | {"xla_backend_optimization_level": level}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    return {option: value for option, value in options.items() if _is_known(option, value)}
 
 
 @jax.jit
@@ -61,26 +70,72 @@ def for_each(function: Callable[..., Any], *arrays: Any) -> Any:
     return jax.vmap(function)(*arrays)
 
 
-def jit(*static: str, work: Work = "products") -> Callable[[Function], Function]:
-    """A decorator that compiles a function, given the names of its static arguments and the kind of its work.
+class _Once:
+    """A value that the first thread to ask for it makes, while any others wait."""
 
-    JAX takes compiler options only on the outermost `jit`. So the function is wrapped both with and without them, and
-    each call chooses.
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._made: list[Any] = []
+
+    def get(self, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            if not self._made:
+                self._made.append(make())
+            return self._made[0]
+
+
+class _Compiled:
+    """A function with its programs.
+
+    JAX takes compiler options only on the outermost `jit`. So a call that is itself being traced has a plain `jit`. Any
+    other has a program from `programs` if it can, and otherwise a `jit` with the options.
     """
 
-    def decorate(function: Function) -> Function:
-        nested = jax.jit(function, static_argnames=static)
-        lock = threading.Lock()
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], work: Work) -> None:
+        self.function, self.static, self.work = function, static, work
+        self.signature = inspect.signature(function)
+        self.nested = jax.jit(function, static_argnames=static)
+        self.outermost = _Once()  # Finding the options starts JAX's back end, which an import must not.
+        self.lock = threading.Lock()
+        self.program_for = functools.lru_cache(_MOST_PROGRAMS)(lambda _: _Once())
+        self.is_ours = function.__module__.startswith("jaxpomdp.") and "<" not in function.__qualname__
 
-        @functools.cache
-        def outermost() -> Callable[..., Any]:
-            """Made at the first call, since finding the options starts JAX's back end, which an import must not."""
-            return jax.jit(function, static_argnames=static, compiler_options=compiler_options(work))
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if is_staging((args, kwargs)):
+            return self.nested(*args, **kwargs)
+        if self.is_ours and programs.are_kept():
+            arguments = dict(self.signature.bind(*args, **kwargs).arguments)
+            static = tuple((name, arguments.pop(name)) for name in self.static if name in arguments)
+            arrays, structure = jax.tree.flatten(arguments)
+            if program := self._kept_program(static, structure, arrays):
+                return program(arrays)
+        return self.outermost.get(self._with_options)(*args, **kwargs)
+
+    def _with_options(self) -> Callable[..., Any]:
+        return jax.jit(self.function, static_argnames=self.static, compiler_options=compiler_options(self.work))
+
+    def _kept_program(self, static: tuple[tuple[str, Any], ...], structure: Any, arrays: list[Any]) -> Any:
+        if any(getattr(array, "committed", False) for array in arrays):  # The user has chosen their devices.
+            return None
+        types = tuple((kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, arrays))
+        function = self.function
+        name = f"{function.__module__}.{function.__qualname__}"
+        call = Call(name, self.work, static, structure, types, repr(jax.config.values))
+        with self.lock:
+            program = self.program_for(call)
+        return program.get(
+            lambda: programs.load_or_compile(function, call, arrays, lambda: compiler_options(self.work))
+        )
+
+
+def jit(*static: str, work: Work = "products") -> Callable[[Function], Function]:
+    """A decorator that compiles a function, given the names of its static arguments and the kind of its work."""
+
+    def decorate(function: Function) -> Function:
+        compiled = _Compiled(function, static, work)
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            with lock:  # Threads must share one wrapper, or each would compile its own program.
-                compiled = nested if is_staging((args, kwargs)) else outermost()
+        def call(*args: Any, **kwargs: Any) -> Any:  # Unlike an object, a function can be a method.
             return compiled(*args, **kwargs)
 
         return cast(Function, call)
@@ -96,7 +151,8 @@ def filter_jit(work: Work = "products") -> Callable[[Function], Function]:
             leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
             return function(*jax.tree.unflatten(structure, leaves))
 
-        combined.__name__ = function.__name__  # What the compiled program is called.
+        for attribute in ("__module__", "__name__", "__qualname__"):  # What the compiled program is known by.
+            setattr(combined, attribute, getattr(function, attribute))
         compiled = jit("others", "structure", work=work)(combined)
 
         @functools.wraps(function)

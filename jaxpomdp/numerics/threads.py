@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,12 +24,45 @@ Result = TypeVar("Result")
 _MOST_WORKERS = 16  # By default. Each holds a job's memory, and all share Python's lock outside compiled code.
 _PENDING_PER_WORKER = 8  # More keeps the workers busy behind one slow job, but holds more results in memory.
 
+_BACKGROUND: set[Future[Any]] = set()
+
 
 def cores() -> int:
     """The number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _in_callers_precision(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A precision that was chosen in a `with` block holds for one thread only, so is passed on."""
+    uses_float64 = working_dtype() == np.float64
+
+    def call(*arguments: object) -> Result:
+        with jax.enable_x64(uses_float64):
+            return function(*arguments)
+
+    return call
+
+
+def in_background(function: Callable[[], Result]) -> Future[Result]:
+    """Start the function in a thread of its own. Python waits for that before it exits."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_in_callers_precision(function))
+    pool.shutdown(wait=False)
+    _BACKGROUND.add(future)
+    future.add_done_callback(_BACKGROUND.discard)
+    return future
+
+
+def has_background_work() -> bool:
+    """Whether any such function is still running."""
+    return bool(_BACKGROUND)
+
+
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """The jobs' results, in order. Each compiles its own programs, which threads do at the same time."""
+    return list(in_threads(lambda job: job(), jobs))
 
 
 def in_threads(
@@ -40,12 +73,7 @@ def in_threads(
     Results come in the items' order. If a call raises, or the iterator is closed, calls not yet begun are cancelled.
     """
     workers = workers or min(cores(), _MOST_WORKERS)
-    uses_float64 = working_dtype() == np.float64
-
-    def call(item: Item) -> Result:
-        with jax.enable_x64(uses_float64):  # A precision chosen in a `with` block holds for one thread only.
-            return function(item)
-
+    call = _in_callers_precision(function)
     pool = ThreadPoolExecutor(workers)
     pending: collections.deque[Future[Result]] = collections.deque()
     try:

@@ -22,7 +22,7 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import contract, draw_and_recycle, indices
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
-from jaxpomdp.problems.operators import Transition
+from jaxpomdp.problems.operators import Dense, Transition
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray
@@ -206,6 +206,8 @@ def _rows_as_scipy(operator: Transition) -> "csr_array":
     from scipy import sparse
 
     actions, states, _ = operator.shape
+    if isinstance(operator, Dense):  # NumPy has nothing to compile.
+        return sparse.csr_array(np.asarray(operator.table).swapaxes(0, 1).reshape(-1, states))
     block_count = max(1, actions * states**2 // _DENSE_BLOCK)
     blocks = []
     for row in np.array_split(np.arange(states * actions, dtype=np.int32), block_count):

@@ -66,20 +66,26 @@ def working_elements(problem: Problem) -> int:
 
 
 def prepare(
-    problem: Problem, limits: Limits, timeout: float | None, progress: bool | ProgressCallback | None
+    problem: Problem,
+    limits: Limits,
+    timeout: float | None,
+    progress: bool | ProgressCallback | None,
+    memory: float | None = None,
 ) -> tuple[Any, Driver]:
     """Check what every solver needs. Return the problem detached, and a driver whose clock is running."""
     if problem.reward.ndim != 2:
         raise InputError("this is a batch of problems; solve it with jax.vmap")
     if timeout is not None:
         checks.non_negative("timeout", timeout)
+    if memory is not None:
+        checks.non_negative("memory", memory, zero=False)
     if callable(progress):
-        driver = Driver(timeout, progress)
+        driver = Driver(timeout, progress, memory)
     else:
-        driver = Driver(timeout, stopping.print_progress if progress else None)
+        driver = Driver(timeout, stopping.print_progress if progress else None, memory)
     detached = detach(problem)
     if driver.needs_host and is_traced((detached, limits)):
-        raise InputError("timeout= and progress= cannot be used inside jit or vmap; use max_iterations=")
+        raise InputError("timeout=, memory= and progress= cannot be used inside jit or vmap; use max_iterations=")
     if isinstance(problem, MDP):
         checks.check_memory(f"solving a problem of {len(problem.reward):,} states", working_elements(problem))
     return detached, driver
@@ -133,6 +139,7 @@ def solve(
     rtol: float | Array | None = None,
     max_iterations: int | None = None,
     timeout: float | None = None,
+    memory: float | None = None,
     progress: bool | ProgressCallback | None = None,
     method: str | None = None,
     horizon: int | None = None,
@@ -145,6 +152,7 @@ def solve(
     rtol: float | Array | None = None,
     max_iterations: int | None = None,
     timeout: float | None = None,
+    memory: float | None = None,
     progress: bool | ProgressCallback | None = None,
     method: str | None = None,
     horizon: int | None = None,
@@ -156,6 +164,7 @@ def solve(
     rtol: float | Array | None = None,
     max_iterations: int | None = None,
     timeout: float | None = None,
+    memory: float | None = None,
     progress: bool | ProgressCallback | None = None,
     method: str | None = None,
     horizon: int | None = None,
@@ -163,7 +172,7 @@ def solve(
     """Find a policy, and prove how far from optimal it can be.
 
     The result holds the best policy found and true bounds, whatever stopped the solver, unless its
-    `status` is "invalid". Without `timeout` and `progress` this works under `jit`, `vmap` and `grad`.
+    `status` is "invalid". Without `timeout`, `memory` and `progress` this works under `jit`, `vmap` and `grad`.
 
     Args:
         problem: An `MDP` or a `POMDP`.
@@ -171,10 +180,11 @@ def solve(
         rtol: Stop once the gap is this share of the value. With neither, a POMDP aims at
             `rtol=1e-3` and an MDP at nearly the working precision.
         max_iterations: Stop after this many sweeps or rounds.
-        timeout: Seconds to aim to finish within, compilation included. A run can overrun it, since
-            the clock is read only between steps (rounds, policy evaluations, or 25 sweeps of value
-            iteration). The first step always runs, and the second begins if any time is left. A
-            later one begins only if it would end in time were it as long as the one before.
+        timeout: Seconds to return within, compilation included. A step that is still running then
+            finishes in the background. Only the first bounds are always waited for, which take about a
+            second; with limits on change, that is the whole first round.
+        memory: Bytes that a POMDP's solver may grow to. With this or a `timeout`, a solver that would
+            stall grows and goes on. With a `timeout` alone, it may take a quarter of the machine's.
         progress: True to print the bounds after each step, or a function that is given a
             `Progress`, and may raise `StopIteration`.
         method: For an MDP, "policy" (the default) or "value" iteration. For a POMDP, "auto" (the
@@ -202,7 +212,7 @@ def solve(
     if not isinstance(problem, MDP | POMDP):
         raise InputError(f"solve takes an MDP or a POMDP, not {type(problem).__name__}")
     limits = check_limits(problem, tolerance, rtol, max_iterations)
-    detached, driver = prepare(problem, limits, timeout, progress)
+    detached, driver = prepare(problem, limits, timeout, progress, memory)
     if horizon is not None:
         check_count("horizon", horizon)
     elif not is_traced(detached.discount) and float(detached.discount) == 1:

@@ -1,6 +1,7 @@
 """Handing a POMDP to the solver that suits its structure."""
 
-from typing import Any
+import itertools
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -9,17 +10,23 @@ from jaxtyping import Float
 
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
-from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.compiling import is_staging, jit
 from jaxpomdp.problems.models import POMDP, refuse_restricted
 from jaxpomdp.problems.observations import MixedObservability, Observation
 from jaxpomdp.problems.operators import Dense
 from jaxpomdp.problems.two_stage import PostDecision
+from jaxpomdp.solvers import anytime, stopping
+from jaxpomdp.solvers.anytime import Answer
+from jaxpomdp.solvers.general import growth as general_growth
 from jaxpomdp.solvers.general import horizon as finite_horizon
 from jaxpomdp.solvers.general import solver as general
 from jaxpomdp.solvers.general.structure import find_blocks
-from jaxpomdp.solvers.general.views import SingleBlock
+from jaxpomdp.solvers.general.views import SingleBlock, View
 from jaxpomdp.solvers.policy import SolvedPolicy
+from jaxpomdp.solvers.post_decision import growth as post_decision_growth
 from jaxpomdp.solvers.post_decision import solver as post_decision
+from jaxpomdp.solvers.search import solver as search
+from jaxpomdp.solvers.small import solver as small
 from jaxpomdp.solvers.stopping import Convergence, Driver, Limits
 
 # Rows within this L1 distance are taken for the same row, printed differently. The bounds are widened to match.
@@ -107,27 +114,79 @@ def _check_memory(problem: POMDP, elements: int) -> None:
     checks.check_memory(what, elements, remedy="use coarser grids (quota_stride, survey_stride)")
 
 
+def _view(problem: POMDP, horizon: int | None, seek_blocks: bool) -> View:
+    """The problem as the general solver is to see it, if there is memory for that."""
+    blocks = find_blocks(problem, horizon is None) if seek_blocks else None
+    view = blocks or _single_block(problem)
+    _check_memory(
+        problem, finite_horizon.working_elements(view, horizon) if horizon else general.working_elements(view)
+    )
+    return view
+
+
+def _host_answers(problem: POMDP, limits: Limits, budget: float | None) -> Iterator[Answer] | None:
+    """The rounds of a solver that runs on the host, if the problem suits one."""
+    if search.applies(problem):
+        return search.answers(problem, budget)
+    if (blocks := small.suitable_blocks(problem)) is None:
+        return None
+    answers = small.answers(problem, blocks, budget)
+    if small.is_only_a_trial(blocks):
+        return itertools.chain(
+            answers, _compiled_answers(problem, limits, budget or 0, None, use_post_decision=False, seek_blocks=True)
+        )
+    return answers
+
+
+def _compiled_answers(
+    problem: POMDP, limits: Limits, budget: float, horizon: int | None, use_post_decision: bool, seek_blocks: bool
+) -> Iterator[Answer]:
+    """The rounds of a compiled solver. Without a horizon, it grows as it stalls, until it holds `budget` numbers."""
+    if use_post_decision:
+        yield from post_decision_growth.answers(problem, limits, budget)
+        return
+    view = _view(problem, horizon, seek_blocks)
+    if horizon is None:
+        yield from general_growth.answers(problem, view, limits, budget, seek_blocks)
+        return
+    step, initial = stopping.in_batches(finite_horizon.step, 1), finite_horizon.initialise(problem, view, horizon)
+    for stages, convergence in stopping.rounds(step, view, limits, *initial):
+        yield Answer.of(finite_horizon.policy(view, stages.best), convergence)
+
+
 def run(
     problem: POMDP, limits: Limits, driver: Driver, horizon: int | None, *, use_post_decision: bool, seek_blocks: bool
 ) -> tuple[SolvedPolicy, Convergence]:
-    """The best policy and its bounds, from the first of the three POMDP solvers that is permitted and applies."""
-    if use_post_decision and horizon is None and post_decision.applies(problem):
+    """The best policy and its bounds, from the first solver that is permitted and applies."""
+    use_post_decision = use_post_decision and horizon is None and post_decision.applies(problem)
+    seek_blocks = seek_blocks and not is_traced(problem)
+    if use_post_decision:
         _check_memory(problem, post_decision.working_elements(problem))
+    else:
+        refuse_restricted(problem, "the general solver", "solve what harvest_pomdp made, with no horizon= or method=")
+
+    # A problem that was built from bad values inside `jit` is left to a compiled solver, which marks it invalid.
+    can_use_host = not is_staging((problem, limits)) and anytime.is_finite(problem)
+    budget, answers = anytime.budget(driver) if can_use_host else None, None
+    if can_use_host and seek_blocks and horizon is None and not use_post_decision:
+        answers = _host_answers(problem, limits, budget)
+    if answers is None and budget is not None:
+        answers = _compiled_answers(problem, limits, budget, horizon, use_post_decision, seek_blocks)
+        if driver.timeout is not None and problem.change_limits is None:
+            answers = anytime.after_first_bounds(problem, horizon, answers)
+    if answers is not None:
+        return driver.follow(anytime.best_so_far(problem, limits, horizon, answers))
+
+    # With no budget a compiled solver keeps its first size, so all of this can be traced.
+    if use_post_decision:
         harvest, convergence = post_decision.initialise(problem)
         harvest, convergence = driver.run(post_decision.step, problem, limits, harvest, convergence, batch=None)
         return post_decision.policy(harvest), convergence
-
-    refuse_restricted(problem, "the general solver", "solve what harvest_pomdp made, with no horizon= or method=")
-    blocks = find_blocks(problem, horizon is None) if seek_blocks and not is_traced(problem) else None
-    view: Any = blocks or _single_block(problem)
-
+    view = _view(problem, horizon, seek_blocks)
     if horizon is not None:
-        _check_memory(problem, finite_horizon.working_elements(view, horizon))
         stages, convergence = finite_horizon.initialise(problem, view, horizon)
         stages, convergence = driver.run(finite_horizon.step, view, limits, stages, convergence)
         return finite_horizon.policy(view, stages.best), convergence
-
-    _check_memory(problem, general.working_elements(view))
     state, convergence = general.initialise(problem, view)
     state, convergence = driver.run(general.step, view, limits, state, convergence, batch=None)
     return general.policy(problem, view, state.lower.best), convergence

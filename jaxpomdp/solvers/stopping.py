@@ -2,15 +2,19 @@
 
 import dataclasses
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.compiling import is_staging, jit
+from jaxpomdp.numerics.threads import in_background
 from jaxpomdp.problems.models import POMDP, Problem
 
 # Compiled code cannot hold a string, so it holds the status's position here, its *code*. Users see both.
@@ -119,8 +123,8 @@ def update_convergence(
     return Convergence(code.astype(jnp.int32), iterations, lower, upper)
 
 
-class _Loop(NamedTuple, Generic[State]):
-    """What one step hands to the next."""
+class Round(NamedTuple, Generic[State]):
+    """A solver after a step."""
 
     state: State
     convergence: Convergence
@@ -129,16 +133,26 @@ class _Loop(NamedTuple, Generic[State]):
 @jit("step")
 def _compiled_loop(
     step: Step[State], problem: Any, limits: Limits, state: State, convergence: Convergence, iterations: Int[Array, ""]
-) -> _Loop[State]:
+) -> Round[State]:
     """Take steps until the solver stops, or has counted at least this many more `iterations`."""
 
-    def unfinished(loop: _Loop[State]) -> Array:
+    def unfinished(loop: Round[State]) -> Array:
         return (loop.convergence.code == RUNNING) & (loop.convergence.iterations - convergence.iterations < iterations)
 
-    def advance(loop: _Loop[State]) -> _Loop[State]:
-        return _Loop(*step(problem, limits, loop.state, loop.convergence))
+    def advance(loop: Round[State]) -> Round[State]:
+        return Round(*step(problem, limits, loop.state, loop.convergence))
 
-    return jax.lax.while_loop(unfinished, advance, _Loop(state, convergence))
+    return jax.lax.while_loop(unfinished, advance, Round(state, convergence))
+
+
+def in_batches(step: Step[State], iterations: int) -> Step[State]:
+    """The step that takes this many of those in one compiled loop."""
+    return lambda *arguments: _compiled_loop(step, *arguments, np.int32(iterations))
+
+
+def with_status(convergence: Convergence, code: int) -> Convergence:
+    """Outside `jit`, the same bounds with another status."""
+    return convergence._replace(code=jax.device_put(np.int32(code)))
 
 
 def print_progress(progress: Progress) -> None:
@@ -150,21 +164,36 @@ def print_progress(progress: Progress) -> None:
     )
 
 
+def rounds(
+    step: Step[State], problem: Any, limits: Limits, state: State, convergence: Convergence
+) -> Iterator[Round[State]]:
+    """Take steps from Python until the solver stops."""
+    while int(convergence.code) == RUNNING:
+        state, convergence = jax.block_until_ready(step(problem, limits, state, convergence))
+        yield Round(state, convergence)
+
+
 class Driver:
     """Runs a solver in one compiled loop, or step by step where it must watch the time or report.
 
-    The clock starts when the driver is made.
+    The clock starts when the driver is made. `memory` is the bytes that a solver may grow to, if the user has said.
     """
 
-    def __init__(self, timeout: float | None, callback: ProgressCallback | None) -> None:
+    def __init__(self, timeout: float | None, callback: ProgressCallback | None, memory: float | None = None) -> None:
         self.timeout = timeout
         self.callback = callback
+        self.memory = memory
         self.start_time = time.monotonic()
+
+    @property
+    def allows_growth(self) -> bool:
+        """Whether the user has set a budget, and so would rather wait than see a solver stall."""
+        return self.timeout is not None or self.memory is not None
 
     @property
     def needs_host(self) -> bool:
         """Whether Python must run between steps."""
-        return self.timeout is not None or self.callback is not None
+        return self.allows_growth or self.callback is not None
 
     def run(
         self,
@@ -177,38 +206,55 @@ class Driver:
     ) -> tuple[State, Convergence]:
         """Repeat `step` until the solver stops, returning to Python, if need be, after each `batch` of iterations.
 
-        The clock is not read before the first batch, so that there is a policy to return.
         A `batch` of None is for a step that compiles its own parts: outside `jit`, Python always drives it.
         """
         if is_staging((problem, limits)) or (batch and not self.needs_host):
             return _compiled_loop(step, problem, limits, state, convergence, limits.max_iterations)
-        while int(convergence.code) == RUNNING:
-            step_start = time.monotonic()
-            is_first = int(convergence.iterations) == 0
-            result: tuple[State, Convergence]
-            if batch:
-                result = _compiled_loop(step, problem, limits, state, convergence, jnp.int32(batch))
-            else:
-                result = step(problem, limits, state, convergence)
-            state, convergence = jax.block_until_ready(result)
-            # The next step is expected to take as long as this one. But the first one's time may be nearly all
-            # compilation, which says nothing of the second's.
-            expected_seconds = 0 if is_first else time.monotonic() - step_start
-            convergence = self._report(convergence, expected_seconds)
-        return state, convergence
+        if int(convergence.code) != RUNNING:
+            return state, convergence
+        return self.follow(rounds(in_batches(step, batch) if batch else step, problem, limits, state, convergence))
 
-    def _report(self, convergence: Convergence, expected_seconds: float) -> Convergence:
-        """Call back; and stop if the next step is expected to end late, or the callback raises `StopIteration`."""
+    def follow(self, steps: Iterator[Round[State]]) -> Round[State]:
+        """The last of these steps that is ready in time. Only the last of all may have a status other than running.
+
+        The first is always waited for, so that there is a policy to return. A later one that is still running at the
+        deadline is left to finish in the background, since neither compiling nor a compiled program can be interrupted.
+        """
+        state, convergence = next(steps)
+        reported, durations = 0, [0.0]
+        while True:
+            if int(convergence.iterations) > reported:
+                reported = int(convergence.iterations)
+                convergence = self._report(convergence)
+            if int(convergence.code) != RUNNING:
+                return Round(state, convergence)
+            step_start = time.monotonic()
+            # One step's time may be nearly all compilation, which says nothing of the next one's.
+            following = self._next_in_time(steps, expected_seconds=min(durations[-2:]))
+            if following is None:
+                return Round(state, with_status(convergence, TIMEOUT))
+            state, convergence = following
+            durations.append(time.monotonic() - step_start)
+
+    def _next_in_time(self, steps: Iterator[Round[State]], expected_seconds: float) -> Round[State] | None:
+        if self.timeout is None:
+            return next(steps)
+        seconds_left = self.start_time + self.timeout - time.monotonic()
+        if seconds_left <= expected_seconds:
+            return None
+        step = in_background(lambda: next(steps))
+        finished, _ = futures.wait([step], min(seconds_left, threading.TIMEOUT_MAX))
+        return step.result() if finished else None
+
+    def _report(self, convergence: Convergence) -> Convergence:
+        """Call back, and stop if that raises `StopIteration`. The solver's own reason to stop comes first."""
         seconds = time.monotonic() - self.start_time
-        late = self.timeout is not None and seconds + expected_seconds >= self.timeout
-        code = TIMEOUT if late else RUNNING
         try:
             if self.callback is not None:
                 self.callback(
                     Progress(int(convergence.iterations), seconds, float(convergence.lower), float(convergence.upper))
                 )
         except StopIteration:
-            code = INTERRUPTED
-        if int(convergence.code) != RUNNING:  # The solver's own reason comes first.
-            return convergence
-        return convergence._replace(code=jnp.int32(code))
+            if int(convergence.code) == RUNNING:
+                return with_status(convergence, INTERRUPTED)
+        return convergence

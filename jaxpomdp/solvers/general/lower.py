@@ -28,7 +28,7 @@ from jaxpomdp.solvers.general.sawtooth import GraphNodes
 from jaxpomdp.solvers.general.views import View
 
 # All of these are tuned choices, which trade time and memory against the controller's value.
-BATCHES = 8  # Of nodes in a block, once all are in use.
+BATCHES = 8  # Of nodes in a block, once all are in use, for each unit of the view's scale.
 _MOST_NODES = 1024  # In a block.
 _SMALLEST_BATCH = 4
 _WORK_PER_BACKUP = 1.5e10  # Multiplications, to back up every belief point against every vector.
@@ -66,7 +66,7 @@ def nodes_per_batch(view: View) -> int:
 
 def initialise(view: View) -> LowerBound:
     """Every belief point is a root, and every vector is the value of the worst reward for ever. No bound is claimed."""
-    nodes = BATCHES * nodes_per_batch(view)
+    nodes = BATCHES * view.scale * nodes_per_batch(view)
     belief_points = view.start.roots[:, indices(nodes) % view.start.roots_per_block]
     vectors = jnp.full_like(belief_points, view.reward.min() / (1 - view.discount))
     best = EvaluatedController(Controller.blank(view, nodes), vectors, jnp.full_like(view.discount, -jnp.inf))
@@ -91,7 +91,7 @@ def _add_belief_points(
 ) -> LowerBound:
     """Pick a batch of belief points from the samples and the newest graph nodes, far from the points that stay."""
     batch_size = nodes_per_batch(view)
-    batches = jnp.minimum(lower.batches + 1, BATCHES)
+    batches = jnp.minimum(lower.batches + 1, BATCHES * view.scale)
     all_blocks = indices(view.sizes.blocks)
     node = indices(lower.occupancy.shape[1])
     replaced = _nodes_to_replace(view, lower, batches)

@@ -52,7 +52,7 @@ def working_elements(view: View) -> int:
     graph = upper.graph_sizes(view)
     splits = 6 * actions**2 * edges * graph.capacity
     posteriors = 3 * edges * states * (graph.batch_size + actions)
-    vectors = 16 * blocks * states * lower.BATCHES * lower.nodes_per_batch(view)
+    vectors = 16 * blocks * states * lower.BATCHES * view.scale * lower.nodes_per_batch(view)
     return splits + posteriors + vectors
 
 

@@ -70,12 +70,21 @@ def find_blocks(problem: POMDP, discover: bool) -> Blocks | None:
         if np.asarray(observation.table).min() > 0:  # No observation rules out any state.
             return None
 
-    entries = _nonzero_entries(problem)
+    blocks = blocks_of_at_most(
+        problem, states if isinstance(observation, MixedObservability) else int(_LARGEST_BLOCK_SHARE * states)
+    )
+    return blocks if blocks is not None and blocks.start.roots_per_block <= _MOST_ROOTS else None
+
+
+def blocks_of_at_most(problem: POMDP, most_states: int) -> Blocks | None:
+    """The declared blocks, or else the finest that can be discovered; unless one has more states than this."""
+    observation = problem.observation
+    states = observation.shape[1]
+    declared_size = states // observation.groups if isinstance(observation, MixedObservability) else 0
+    entries = _nonzero_entries(problem) if declared_size <= most_states else None
     if entries is None:
         return None
-    if isinstance(observation, MixedObservability):
-        return _build_view(problem, entries, np.arange(states) // (states // observation.groups))
-    block = _discover_blocks(problem, entries)
+    block = np.arange(states) // declared_size if declared_size else _discover_blocks(problem, entries, most_states)
     return None if block is None else _build_view(problem, entries, block)
 
 
@@ -131,7 +140,7 @@ def _merge_by_key(
     return component.astype(np.int64)
 
 
-def _discover_blocks(problem: POMDP, entries: _Entries) -> Int[np.ndarray, " problem_state"] | None:
+def _discover_blocks(problem: POMDP, entries: _Entries, most_states: int) -> Int[np.ndarray, " problem_state"] | None:
     """Each state's block, in the finest partition that holds every belief after the first observation.
 
     Each state starts as a block of its own. A pass merges the states that one block can reach with one action and
@@ -151,7 +160,7 @@ def _discover_blocks(problem: POMDP, entries: _Entries) -> Int[np.ndarray, " pro
     while True:
         source = np.concatenate([start_as_source, block[from_reached.state]])
         merged = _merge_by_key((source * actions + action) * observations + observation, next_state, states)
-        if np.bincount(merged).max() > _LARGEST_BLOCK_SHARE * states:
+        if np.bincount(merged).max() > most_states:
             return None
         if merged.max() == block.max():
             break
@@ -282,7 +291,7 @@ def _build_view(problem: POMDP, all_entries: _Entries, block: Int[np.ndarray, " 
         start = _start_within_blocks(problem, partition)
     else:
         start = _start_after_first_action(problem, all_entries, partition)
-    if max(np.prod(out_shape), np.prod(in_shape)) > _MOST_ENTRIES or start.roots_per_block > _MOST_ROOTS:
+    if max(np.prod(out_shape), np.prod(in_shape)) > _MOST_ENTRIES:
         return None
 
     slots_shape = (blocks, actions, edges.slot.max() + 1)

@@ -86,7 +86,8 @@ def graph_sizes(view: View) -> GraphSizes:
     corner_nodes = states if 4 * states <= capacity else 0
     work_per_expansion = work_per_pair * (capacity + _SPLIT_OVERHEAD) * batch_size
     expansions = int(min(max(_WORK_PER_ROUND / work_per_expansion, 1), _MOST_EXPANSIONS))
-    return GraphSizes(capacity, batch_size, corner_nodes, expansions)
+    # The scale adds room alone, so that the nodes keep their places when it rises.
+    return GraphSizes(view.scale * capacity, batch_size, corner_nodes, expansions)
 
 
 def _bounds_from_corners(view: View, nodes: GraphNodes, corner_bound: CornerBound) -> Float[Array, "block node action"]:

@@ -83,6 +83,7 @@ class View(eqx.Module):
     target: Int[Array, "action edge"]  # The block that it enters.
     out_edges: Int[Array, "block action slot"]  # The edges that leave each block.
     start: Start
+    scale: int = eqx.field(static=True, default=1, kw_only=True)  # Multiplies the nodes that both bounds have room for.
 
     @property
     def sizes(self) -> Sizes:

@@ -19,10 +19,12 @@ costs far more. There the first controller chooses its actions against the *guid
 well informed manager. That needs no evaluation, so it gets all its points before the first round.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise
@@ -52,6 +54,8 @@ _USUAL = _Growth(first=64, step=32, steps=4)
 
 _HIDDEN_MODELS = _Growth(first=128, step=128, steps=2)
 _WITHIN_LIMITS = _Growth(first=64, step=64, steps=2)  # Beside the reserved nodes.
+ELEMENTS_PER_VALUE = 80  # Held at once, for each node and state. Mostly the bases that GMRES keeps.
+_LARGEST_STEP = 256  # Once it is `enlarged`, a controller takes steps in proportion, up to this.
 _MOST_GUESSES = 192  # Vectors against which actions are chosen. More would seldom change a choice.
 
 
@@ -74,7 +78,7 @@ def _growth(problem: POMDP) -> _Growth:
 
 
 def capacity(problem: POMDP) -> int:
-    """The most nodes that a controller can have."""
+    """The nodes that a controller has room for at first."""
     growth = _growth(problem)
     return growth.first + growth.steps * growth.step
 
@@ -96,6 +100,22 @@ def initialise(problem: POMDP, guide: Float[Array, "regime state"], sample: Cand
         bound=jnp.array(-jnp.inf, guide.dtype),
     )
     return LowerBound(points, placeholder.vectors, evaluated_count=jnp.int32(0), best_policy=placeholder)
+
+
+def enlarged(lower: LowerBound, nodes: int) -> LowerBound:
+    """The same, with room for this many nodes, which later rounds fill."""
+
+    def with_room(by_node: Array) -> Array:
+        return jax.device_put(np.pad(by_node, [(0, nodes - len(by_node))] + [(0, 0)] * (by_node.ndim - 1)))
+
+    points, policy = lower.points, lower.best_policy
+    return lower._replace(
+        points=points._replace(beliefs=with_room(points.beliefs), regime=with_room(points.regime)),
+        best_vectors=with_room(lower.best_vectors),
+        best_policy=dataclasses.replace(
+            policy, controller=jax.tree.map(with_room, policy.controller), vectors=with_room(policy.vectors)
+        ),
+    )
 
 
 def _follow_guide(
@@ -132,8 +152,9 @@ def improve(problem: POMDP, lower: LowerBound, accuracy: Float[Array, ""]) -> Lo
     best_policy = jax.tree.map(lambda new, old: jnp.where(no_better, old, new), policy, lower.best_policy)
     change_at_point = ((evaluation.vectors - lower.best_vectors) * points.beliefs).sum(1, keepdims=True)
     best_vectors = jnp.where(has_vector & (change_at_point < 0), lower.best_vectors, evaluation.vectors)
+    may_have_room = problem.change_limits is None or len(points.regime) > capacity(problem)
     return LowerBound(
-        points=_expand(problem, points, policy, roots) if problem.change_limits is None else points,
+        points=_expand(problem, points, policy, roots) if may_have_room else points,
         best_vectors=best_vectors,
         evaluated_count=points.node_count,
         best_policy=best_policy,
@@ -181,7 +202,8 @@ def _expand(
             regime.at[0].set(points.regime[policy.first_node[likeliest]]),
             weights.at[0].set(weights.sum() * probability[likeliest]),
         )
-        return add_points(problem, points, candidates, _growth(problem).step)
+        step = _growth(problem).step * len(points.regime) // capacity(problem)
+        return add_points(problem, points, candidates, min(step, _LARGEST_STEP))
 
     return jax.lax.cond(points.node_count < len(points.regime), expand, lambda: points)
 

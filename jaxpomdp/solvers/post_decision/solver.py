@@ -50,7 +50,7 @@ def applies(problem: POMDP) -> bool:
     return isinstance(problem.transition, TwoStage) and problem.observation.ignores_action
 
 
-def _has_bumps(problem: POMDP) -> bool:
+def has_bumps(problem: POMDP) -> bool:
     """Whether the upper bound can be refined by bumps."""
     return stride_of(problem) is not None and problem.change_limits is None
 
@@ -59,8 +59,8 @@ def working_elements(problem: POMDP) -> int:
     """About how many numbers a solve holds at once. The factors allow for copies and temporaries."""
     actions, states, observations = problem.observation.shape
     models = model_count(problem)
-    controller_vectors = 80 * lower.capacity(problem) * states  # Mostly the bases that GMRES keeps.
-    if not _has_bumps(problem):
+    controller_vectors = lower.ELEMENTS_PER_VALUE * lower.capacity(problem) * states
+    if not has_bumps(problem):
         return controller_vectors + (12 * actions * observations + 8 * regimes.count(problem)) * states
     bumps = sampling.BUMP_LEVELS * actions  # A level has about one position for each action.
     bump_weights = 2 * models * relaxation.CAPACITY * observations * bumps
@@ -77,10 +77,11 @@ def _initialise(problem: POMDP) -> tuple[State, Convergence]:
     guide = sampling.guide_values(problem)
     sample = sampling.sample_beliefs(problem, guide)
     root_values = dot(root_beliefs(problem), guide.max(0))
-    has_bumps = _has_bumps(problem)
     state = State(
         lower=lower.initialise(problem, guide, sample.candidates),
-        upper=lookahead.initialise(problem, guide[0], sample.bump_widths) if has_bumps else informed.initialise(guide),
+        upper=lookahead.initialise(problem, guide[0], sample.bump_widths)
+        if has_bumps(problem)
+        else informed.initialise(guide),
         value_estimate=(dot(problem.start, problem.reward) + problem.discount * root_values).max(),
         activity=Activity(lower_slow_rounds=jnp.int32(0), upper_stopped=jnp.bool_(False)),
     )
@@ -93,7 +94,7 @@ _initialise_large = jit()(_initialise)
 
 def step(problem: POMDP, limits: Limits, state: State, convergence: Convergence) -> tuple[State, Convergence]:
     """One round of each bound that has not stopped."""
-    new_lower, new_upper = point_based.run_concurrently((_improve_lower, _improve_upper), problem, limits, state)
+    new_lower, new_upper = point_based.run_concurrently((improve_lower, _improve_upper), problem, limits, state)
     state = state._replace(lower=new_lower, upper=new_upper)
     activity, convergence = _assess_progress(problem, limits, state, convergence)
     return state._replace(value_estimate=new_upper.bound, activity=activity), convergence
@@ -113,7 +114,7 @@ def _accuracy(problem: POMDP, limits: Limits, state: State) -> Float[Array, ""]:
 
 
 @jit()
-def _improve_lower(problem: POMDP, limits: Limits, state: State) -> lower.LowerBound:
+def improve_lower(problem: POMDP, limits: Limits, state: State) -> lower.LowerBound:
     def improve() -> lower.LowerBound:
         return lower.improve(problem, state.lower, _accuracy(problem, limits, state))
 

@@ -1,0 +1,62 @@
+"""Going on after the solver has stalled, with a larger controller and a tighter upper bound. All of it is heuristic."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxpomdp.numerics.threads import serial_lapack, side_by_side
+from jaxpomdp.problems.models import POMDP
+from jaxpomdp.solvers import stopping
+from jaxpomdp.solvers.anytime import Answer
+from jaxpomdp.solvers.post_decision import lower, solver
+from jaxpomdp.solvers.post_decision.model import model_count
+from jaxpomdp.solvers.post_decision.tightening import TighteningBound
+from jaxpomdp.solvers.stopping import Limits
+
+_GROWTH = 3  # Of the controller's room. Each size is compiled afresh, so they are far apart.
+_UPPER_NODES_PER_NODE = 4  # The controller grows once the upper bound has this many nodes for each of its own.
+_SLOW_RISE = 0.01  # As a share of the gap. A full controller rests after a round that gains less.
+
+
+def answers(problem: POMDP, limits: Limits, budget: float) -> Iterator[Answer]:
+    """The solver's rounds; and then more, until neither bound can grow within half of this many numbers."""
+    state, convergence = solver.initialise(problem)
+    for state, convergence in stopping.rounds(solver.step, problem, limits, state, convergence):  # noqa: B020
+        yield Answer.of(solver.policy(state), convergence)
+    yield from _grow(problem, limits, state, budget / 2)
+
+
+def _grow(problem: POMDP, limits: Limits, state: solver.State, budget: float) -> Iterator[Answer]:
+    # With hidden models, the gap is mostly in being told the model, which no better bumps would mend.
+    tightening = TighteningBound(problem) if solver.has_bumps(problem) and model_count(problem) == 1 else None
+    state = state._replace(activity=state.activity._replace(lower_slow_rounds=jax.device_put(np.int32(0))))
+    upper_bound, lower_is_resting = float(state.upper.bound), True
+
+    def improve_lower() -> lower.LowerBound:
+        return state.lower if lower_is_resting else jax.block_until_ready(solver.improve_lower(problem, limits, state))
+
+    def improve_upper() -> float:
+        if tightening is None or tightening.elements > budget:
+            return upper_bound
+        with serial_lapack:
+            tightening.improve(upper_bound - float(state.lower.best_policy.bound))
+        return min(tightening.bound, upper_bound)
+
+    while True:
+        nodes = len(state.lower.best_vectors)
+        upper_is_full = tightening is None or tightening.elements > budget
+        is_due = tightening is None or upper_is_full or tightening.values.size > _UPPER_NODES_PER_NODE * nodes
+        has_room = _GROWTH * nodes * len(problem.start) * lower.ELEMENTS_PER_VALUE <= budget
+        if lower_is_resting and is_due and has_room:
+            state, lower_is_resting = state._replace(lower=lower.enlarged(state.lower, _GROWTH * nodes)), False
+        if lower_is_resting and upper_is_full:
+            return
+
+        before = state.lower
+        after, upper_bound = side_by_side(improve_lower, improve_upper)
+        state = state._replace(lower=after)
+        lower_bound = float(after.best_policy.bound)
+        is_slow = lower_bound - float(before.best_policy.bound) <= _SLOW_RISE * (upper_bound - lower_bound)
+        lower_is_resting |= is_slow and int(before.evaluated_count) == len(before.best_vectors)
+        yield Answer(after.best_policy, lower_bound, upper_bound)
