@@ -1,5 +1,7 @@
 """`jaxpomdp advise`."""
 
+import importlib
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -91,8 +93,10 @@ def advise(
     """Fit a growth model to one stock, and give its next quota with the evidence."""
     check_writable(out or Path("advice"))
     jp.configure()
+    advise_on = jp.advise  # Its imports come first. The report's are then made while the sampler runs.
+    threading.Thread(target=importlib.import_module, args=["jaxpomdp.reporting.report"]).start()
     with terminal.stages(_STAGES + compare) as begin_stage:
-        advice = jp.advise(
+        advice = advise_on(
             file,
             stock=stock,
             growth=growth,

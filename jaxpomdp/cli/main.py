@@ -1,5 +1,6 @@
 """The `jaxpomdp` command."""
 
+import gc
 import io
 import os
 import sys
@@ -67,4 +68,5 @@ def main() -> None:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # Otherwise Python would spend half a second looking for garbage on its way out.
     sys.exit(status)

@@ -79,6 +79,11 @@ def largest(priority: Float[np.ndarray, " item"], most: int, threshold: float = 
     return above[np.argsort(-priority[above], kind="stable")]
 
 
+def with_zero_rows(array: np.ndarray, count: int) -> np.ndarray:
+    """On the host, the array with this many rows of zeros after its own."""
+    return np.concatenate([array, np.zeros((count, *array.shape[1:]), array.dtype)])
+
+
 def nearest(grid: Float[Array, " point"], values: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
     """The index of the grid point nearest to each value; the smaller point on a tie. The grid need not be sorted."""
     if grid.size == 1:

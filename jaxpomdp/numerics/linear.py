@@ -15,10 +15,12 @@ The residual is itself rounded, so a bound adds `rounding_allowance` to max|r|.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import dot
@@ -45,6 +47,11 @@ def rounding_allowance(scale: Float[Array, "..."], terms: int) -> Float[Array, "
     operations around the sum, such as discounting it and adding a reward.
     """
     return (4 + math.sqrt(terms)) * jnp.finfo(scale.dtype).eps * scale
+
+
+def host_allowance(scale: float, terms: int, dtype: DTypeLike) -> float:
+    """The same for work on the host, with the ε of the precision that the problem and its solution are kept in."""
+    return float(rounding_allowance(cast(Array, np.asarray(scale, dtype)), terms))
 
 
 class _KrylovState(NamedTuple):

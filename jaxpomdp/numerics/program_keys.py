@@ -65,7 +65,7 @@ class _Leaf:
 
 
 class _Describer(_CoveredPickler):
-    """Writes equal calls as equal bytes, which are never read back, and notes the order in which it meets the leaves."""
+    """Writes equal calls as equal bytes, which are never read back, and notes the order of the leaves in them."""
 
     def __init__(self, file: io.BytesIO, call: Call) -> None:
         super().__init__(file)

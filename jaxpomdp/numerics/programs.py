@@ -1,7 +1,8 @@
 """Compiled programs, kept on disk so that a later run need not even trace them.
 
-JAX's own cache is keyed by the traced program, so still pays for tracing and lowering, which take many times longer than
-loading does. `program_keys` has the key that is used here. An entry that is damaged, or cannot be loaded, is replaced.
+JAX's own cache is keyed by the traced program, so still pays for tracing and lowering, which take many times longer
+than loading does. `program_keys` has the key that is used here. An entry that is damaged, or cannot be loaded, is
+replaced.
 """
 
 import contextlib
@@ -50,8 +51,10 @@ class Program(NamedTuple):
 def _load(content: bytes) -> tuple[jax.stages.Compiled, Any]:
     if b"lapack_" in content:  # JAX finds LAPACK's routines only when it lowers a call to one.
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-    serialised, numbered_result = pickle.loads(content)
-    return serialize_executable.deserialize_and_load(*serialised, execution_devices=jax.devices()[:1]), numbered_result
+    (code, arguments, results), numbered_result = pickle.loads(content)
+    return serialize_executable.deserialize_and_load(
+        code, arguments, results, execution_devices=jax.devices()[:1]
+    ), numbered_result
 
 
 def _compile(
@@ -64,7 +67,7 @@ def _compile(
         nonlocal numbered_result
         arguments = call.structure.unflatten([ordered[place] for place in np.argsort(order)])
         results, structure = jax.tree.flatten(function(**dict(call.static), **arguments))
-        numbered_result = structure.unflatten(range(len(results)))
+        numbered_result = jax.tree.unflatten(structure, range(len(results)))
         return results
 
     # A program that came from JAX's own cache loses its code when it is written out again. A name that was never used

@@ -26,7 +26,7 @@ from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.general.policy import GeneralPolicy
 from jaxpomdp.solvers.stopping import Convergence
 
-_WORK = 3e8  # Multiplications in one call, unless a single sweep needs more.
+_WORK = 1e8  # Multiplications in one call, unless a single sweep needs more.
 _SWEEP_OVERHEAD = 10  # What an expectation costs beyond its terms.
 _MOST_SWEEPS = 1000
 
@@ -99,7 +99,9 @@ def _improve(problem: POMDP, values: Values) -> FirstBounds:
 def improve(problem: POMDP, previous: FirstBounds | None = None) -> FirstBounds:
     """A fraction of a second's sweeps, for an infinite horizon."""
     reward = np.asarray(problem.reward)
-    return _improve(_unnamed(problem), Values(reward.T, reward) if previous is None else previous.swept)
+    return _improve(
+        _unnamed(problem), Values(*jax.device_put((reward.T, reward))) if previous is None else previous.swept
+    )
 
 
 @jit("horizon")

@@ -1,6 +1,7 @@
 """When a solver stops, and the loop that runs it until then."""
 
 import dataclasses
+import functools
 import sys
 import threading
 import time
@@ -147,7 +148,7 @@ def _compiled_loop(
 
 def in_batches(step: Step[State], iterations: int) -> Step[State]:
     """The step that takes this many of those in one compiled loop."""
-    return lambda *arguments: _compiled_loop(step, *arguments, np.int32(iterations))
+    return functools.partial(_compiled_loop, step, iterations=jax.device_put(np.int32(iterations)))
 
 
 def with_status(convergence: Convergence, code: int) -> Convergence:

@@ -65,4 +65,5 @@ Modules with a star hold the proofs.
     12. policy *       The policy that is returned, and why it earns the lower bound.
     13. structure *    Finding blocks, and why they reveal nothing that the manager does not know.
     14. blocks         The view's operations on sparse tables.
+    15. growth         How both bounds go on, given a budget of time or memory.
 """

@@ -85,4 +85,8 @@ which give true bounds. It can change the gap and the time taken, but not whethe
 
     sampling       Heuristic: a first sample of beliefs, from which both bounds start.
     solver         The loop over rounds, and when each bound stops.
+
+    profiles       Proof: bumps of any shape, with weights from a linear program.
+    tightening     The relaxed MDP again, with no limit on its nodes or its profiles.
+    growth         Heuristic: how both bounds go on, given a budget of time or memory.
 """

@@ -27,7 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise
+from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise, with_zero_rows
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision import backups, regimes, search
 from jaxpomdp.solvers.post_decision.belief_points import (
@@ -106,7 +106,7 @@ def enlarged(lower: LowerBound, nodes: int) -> LowerBound:
     """The same, with room for this many nodes, which later rounds fill."""
 
     def with_room(by_node: Array) -> Array:
-        return jax.device_put(np.pad(by_node, [(0, nodes - len(by_node))] + [(0, 0)] * (by_node.ndim - 1)))
+        return jax.device_put(with_zero_rows(np.asarray(by_node), nodes - len(by_node)))
 
     points, policy = lower.points, lower.best_policy
     return lower._replace(

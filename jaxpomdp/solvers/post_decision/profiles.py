@@ -1,7 +1,7 @@
 """Bumps of any shape, for the upper bound that goes on growing.
 
-`bumps` has four bell-shaped profiles, and fits them quickly. Here a profile h may have any shape, such as that of a real
-posterior with a sharp edge, and a linear program finds the weights. The bump at position c is centred on c·stride:
+`bumps` has four bell-shaped profiles, and fits them quickly. Here a profile h may have any shape, such as that of a
+real posterior with a sharp edge, and a linear program finds the weights. The bump at position c is centred on c·stride:
 
     φ_c(s) = h(s − c·stride) for 0 < s < S, and 0 elsewhere.
 
@@ -23,14 +23,19 @@ from jaxpomdp.numerics.threads import in_threads
 
 COMPONENTS = 16  # The most bumps in one decomposition. Those of least weight are left to the remainder.
 
-_PIVOTS = 20
+_PIVOTS = 28
 _CHUNK = 128  # Programs that are solved together.
 _OFFSETS = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 6, -6, 9, -9])  # Positions tried, from that of the belief's mean.
 _DEVIATIONS_IN_WINDOW = 8
 _FIRST_PROFILES = 8
 _NARROWEST_VARIANCE = 0.5  # In squared states.
 _SHARPENING = (1.03, 1.08, 1.2)  # Powers of a belief. A bell's variance is divided by them.
-_TAILS = (1e-2, 3e-4)  # Shares of its peak below which a profile is cut off; new profiles take them in turn.
+_TAILS = (
+    3e-4,
+    3e-4,
+    3e-4,
+    1e-2,
+)  # Shares of its peak below which a profile is cut off; new profiles take them in turn.
 
 
 def variances(beliefs: Float[np.ndarray, "*batch state"]) -> Float[np.ndarray, "*batch"]:

@@ -7,9 +7,9 @@ Nodes are the point masses, then the *starts*, then the bumps that have been ref
 belief about next year's state that it leads to. The starts are the roots. With a lag there is one start, whose prior is
 b₀ itself, so that its backup is V(b₀). No successor is a start.
 
-Any posterior may have weights on bumps, and has none at first. All that is heuristic is which posteriors are decomposed,
-which bumps become nodes, and which profiles there are. Each is chosen by the variance that the relaxed manager is told
-of, weighted by how often that happens.
+Any posterior may have weights on bumps, and has none at first. All that is heuristic is which posteriors are
+decomposed, which bumps become nodes, and which profiles there are. Each is chosen by the variance that the relaxed
+manager is told of, weighted by how often that happens.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg, ndimage, sparse
 
-from jaxpomdp.numerics.arrays import largest
-from jaxpomdp.numerics.linear import rounding_allowance
+from jaxpomdp.numerics.arrays import largest, with_zero_rows
+from jaxpomdp.numerics.linear import host_allowance
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision.model import shifts_of
@@ -29,11 +29,18 @@ _POSTERIORS_PER_CHUNK = 3200  # That are backed up together.
 _MOST_SWEEPS = 6  # Of policy iteration in a round.
 _RESIDUAL_SHARE = 0.02  # Of the gap, that the margin may take.
 _CONTENDING_STARTS = 3
-_FEWEST_POSTERIORS, _POSTERIORS_PER_NODE = 1500, 6  # That a round decomposes.
+_FEWEST_POSTERIORS, _POSTERIORS_PER_NODE = 2000, 6  # That a round decomposes.
 _FEWEST_NODES, _NODE_GROWTH = 128, 0.3  # That a round may add; the second is a share of those there are.
 _NODE_SHARE_SKIPPED = 1e-4  # Of the variance that is told. A bump that would save less does not become a node.
 _DRIFT = 2.0  # In positions: how far a change of action might move the mass that flows to a bump.
 _PENDING_SHARE = 0.2  # Of the variance told. Profiles are added once less is in posteriors yet to be decomposed.
+
+
+def elements_for(problem: POMDP, nodes: int) -> int:
+    """About how many numbers a round would hold at once, if it began with this many nodes."""
+    actions, states, observations = problem.observation.shape
+    nodes += max(_FEWEST_NODES, int(_NODE_GROWTH * nodes))
+    return nodes * (4 * nodes + 6 * COMPONENTS * observations + 4 * states) + states * observations * actions
 
 
 class _Backup(NamedTuple):
@@ -49,8 +56,9 @@ class _Backup(NamedTuple):
 class TighteningBound:
     """The relaxed MDP between rounds. `bound` is the least upper bound on V(b₀) so far."""
 
-    def __init__(self, problem: POMDP) -> None:
-        transition = shifts_of(problem)
+    def __init__(self, problem: POMDP, guess: Float[np.ndarray, " state"], bound: float) -> None:
+        """`guess` is for the point masses' values, and need not be a bound. `bound` is one that is known."""
+        self.problem, transition = problem, shifts_of(problem)
         self.growth, self.reward, self.start = (
             np.asarray(array, float) for array in (transition.kernel, problem.reward, problem.start)
         )
@@ -70,31 +78,31 @@ class TighteningBound:
         self.told = np.zeros(self.bump.shape[:2])  # Each posterior's variance, less what stays within its bumps.
         self.profiles_tried = np.zeros(self.bump.shape[:2], np.int32)  # How many there were at its last decomposition.
         self.action = np.zeros(self.bump.shape[:2], int)  # Greedy, at the last backup.
-        self._add_nodes(np.concatenate([self.growth, starts]), np.zeros(self.first_bump_node), 0)
+        self._add_nodes(np.concatenate([self.growth, starts]), np.append(guess, np.zeros(len(starts))), 0)
 
         is_likely = self.priors @ self.likelihoods.T > 0.5 / len(self.likelihoods)
         widths = self.told[is_likely] / (self.priors @ self.likelihoods.T)[is_likely]
         self.profiles = Profiles.bell_shaped(float(np.quantile(widths, 0.95)), states, transition.stride)
         self.refined = np.zeros(0, int)  # The bump of each node after the starts.
-        self.bound = np.inf
+        self.bound = bound
+        self._evaluate(self._back_up())
 
     @property
     def elements(self) -> int:
         """About how many numbers the next round would hold at once."""
-        nodes = int(len(self.values) * (1 + _NODE_GROWTH)) + _FEWEST_NODES
-        return nodes * (3 * nodes + 4 * COMPONENTS * len(self.likelihoods) + 4 * len(self.start))
+        return elements_for(self.problem, len(self.values))
 
     def improve(self, gap: float) -> None:
         """One round, whose margin should be small beside `gap`."""
-        if np.isfinite(self.bound):
-            self._add_profiles()
-            self._decompose()
-            self._refine_bumps()
+        self._add_profiles()
+        self._decompose()
+        self._refine_bumps()
         for _ in range(_MOST_SWEEPS):
             backup = self._back_up()
             margin = self._certify(backup)
             self._evaluate(backup)
-            if margin < _RESIDUAL_SHARE * gap:
+            # Further sweeps only raise the values, so cannot help if those are above the bound already.
+            if margin < _RESIDUAL_SHARE * gap or self._start_values(self.values).max() > self.bound:
                 break
 
     def _start_values(self, values: Float[np.ndarray, " node"]) -> Float[np.ndarray, " start"]:
@@ -110,8 +118,8 @@ class TighteningBound:
         """
         states = len(self.start)
         residual = np.delete(backup.values - self.values, np.s_[states : self.first_bump_node])
-        scale = np.asarray(np.abs(self.values).max() + np.abs(self.reward).max(), self.dtype)
-        rounding = float(rounding_allowance(scale, states + len(self.likelihoods) + COMPONENTS))
+        scale = np.abs(self.values).max() + np.abs(self.reward).max()
+        rounding = host_allowance(scale, states + len(self.likelihoods) + COMPONENTS, self.dtype)
         margin = (max(residual.max(), 0) + rounding) / (1 - self.discount)
         self.bound = min(self.bound, self._start_values(backup.values).max() + margin)
         return margin
@@ -129,31 +137,35 @@ class TighteningBound:
         by_bump = self.discount * corrections[(every_bump - every_action) * stays_on_grid] * stays_on_grid
         by_state = self.reward + self.discount * point_masses[self.post_state]
 
-        def back_up_chunk(nodes: np.ndarray) -> _Backup:
-            posteriors = (self.priors[nodes, None, :] * self.likelihoods).reshape(-1, states)
-            bump, weight = (
-                self.bump[nodes].reshape(len(posteriors), -1),
-                self.weight[nodes].reshape(len(posteriors), -1),
-            )
-            q_values = posteriors @ by_state + _by_bump(bump, weight, len(posteriors), corrections.size) @ by_bump
-            q_values = q_values.reshape(nodes.size, observations, actions)
-            action = q_values.sum(1).argmax(1).repeat(observations) if self.is_late else q_values.argmax(2).ravel()
+        by_observation = (self.likelihoods.T[:, :, None] * by_state[:, None, :]).reshape(states, -1)
+        post_state = self.post_state.T.copy()
 
-            successor = np.arange(nodes.size).repeat(observations)[:, None] * states + self.post_state.T[action]
-            stays = bump % positions >= action[:, None]
-            return _Backup(
-                values=np.take_along_axis(q_values, action.reshape(nodes.size, -1, 1), 2).sum((1, 2)),
-                reward=np.einsum("ps,ps->p", posteriors, self.reward.T[action]).reshape(nodes.size, -1).sum(1),
-                next_belief=np.bincount(successor.ravel(), posteriors.ravel(), nodes.size * states).reshape(-1, states),
-                action=action.reshape(nodes.size, -1),
-                next_weights=_by_bump((bump - action[:, None]) * stays, weight * stays, nodes.size, corrections.size),
+        def back_up_chunk(nodes: np.ndarray) -> _Backup:
+            bump, weight, priors = self.bump[nodes], self.weight[nodes], self.priors[nodes]
+            q_values = (priors @ by_observation).reshape(-1, actions)
+            q_values += _by_bump(bump, weight, len(q_values), corrections.size) @ by_bump
+            q_values = q_values.reshape(nodes.size, observations, actions)
+            action = (q_values.sum(1, keepdims=True) if self.is_late else q_values).argmax(2)
+            action = np.broadcast_to(action, q_values.shape[:2])
+            values = np.take_along_axis(q_values, action[..., None], 2).sum((1, 2))
+
+            next_belief = np.stack(
+                [
+                    np.bincount(post_state[own_action].ravel(), (prior * self.likelihoods).ravel(), states)
+                    for prior, own_action in zip(priors, action, strict=True)
+                ]
             )
+            stays = bump % positions >= action[..., None]
+            next_weights = _by_bump((bump - action[..., None]) * stays, weight * stays, nodes.size, corrections.size)
+            reward = values - self.discount * (next_belief @ point_masses + next_weights @ corrections)
+            return _Backup(values, reward, next_belief, action, next_weights)
 
         chunks = np.array_split(
             np.arange(len(self.values)), 1 + self.told.size // max(_POSTERIORS_PER_CHUNK, 2 * observations)
         )
         *dense, next_weights = zip(*in_threads(back_up_chunk, chunks), strict=True)
-        return _Backup(*map(np.concatenate, dense), sparse.vstack(next_weights, format="csr"))
+        values, reward, next_belief, action = map(np.concatenate, dense)
+        return _Backup(values, reward, next_belief, action, sparse.vstack(next_weights, format="csr"))
 
     def _evaluate(self, backup: _Backup) -> None:
         """Heuristic: take the values of the backup's actions for v, and note how often they visit each node."""
@@ -192,10 +204,9 @@ class TighteningBound:
         self.refined = np.append(self.refined, chosen)
 
     def _add_nodes(self, priors: np.ndarray, values: np.ndarray, visits: np.ndarray | float) -> None:
-        def with_zeros(by_node: np.ndarray) -> np.ndarray:
-            return np.concatenate([by_node, np.zeros((len(priors), *by_node.shape[1:]), by_node.dtype)])
-
-        self.bump, self.weight, self.profiles_tried = map(with_zeros, (self.bump, self.weight, self.profiles_tried))
+        self.bump, self.weight, self.profiles_tried = (
+            with_zero_rows(array, len(priors)) for array in (self.bump, self.weight, self.profiles_tried)
+        )
         self.told = np.vstack([self.told, *(variances(prior * self.likelihoods) for prior in priors)])
         self.priors = np.concatenate([self.priors, priors])
         self.values = np.append(self.values, values)

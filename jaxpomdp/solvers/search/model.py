@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxpomdp.numerics.linear import rounding_allowance
+from jaxpomdp.numerics.linear import host_allowance
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.observations import MixedObservability
 from jaxpomdp.problems.sparse import as_scipy
@@ -35,7 +35,7 @@ class Branches(NamedTuple):
     operators: list[sparse.csr_array]
     stacked: sparse.csr_array  # The operators, one above another.
 
-    def successors(self, beliefs: Float[np.ndarray, "state *belief"]) -> Float[np.ndarray, "branch state *belief"]:
+    def successors(self, beliefs: Float[np.ndarray, "state ..."]) -> Float[np.ndarray, "branch state ..."]:
         """The unnormalised beliefs that follow."""
         return (self.stacked @ beliefs).reshape(len(self.action), *beliefs.shape)
 
@@ -67,8 +67,8 @@ class BlockModel:
         self._transitions = as_scipy(problem.transition)
         self._signals = np.asarray(observation.table, float)
         self.largest_value = np.abs(self.reward).max() / (1 - self.discount)
-        scale = np.asarray(2 * self.largest_value, problem.reward.dtype)
-        self.allowance = float(rounding_allowance(scale, self.states + observation.shape[2]))  # η.
+        scale = 2 * self.largest_value
+        self.allowance = host_allowance(scale, self.states + observation.shape[2], problem.reward.dtype)  # η.
         self.edges = functools.cache(functools.partial(self._branches, relaxed=False))
         self.relaxed_edges = functools.cache(functools.partial(self._branches, relaxed=True))
 
@@ -87,7 +87,7 @@ class BlockModel:
             own = np.flatnonzero(keys == key)
             transition = sparse.coo_array((entries.data[own], (next_state[own], state[own])), (self.states,) * 2)
             signals = self._signals[key // self.blocks % len(self._signals), entries.col[own]]
-            outcomes.append(_Outcomes(*divmod(key, self.blocks), transition, signals))
+            outcomes.append(_Outcomes(key // self.blocks, key % self.blocks, transition, signals))
         return outcomes
 
     def _branches(self, block: int, relaxed: bool) -> Branches:

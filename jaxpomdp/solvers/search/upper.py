@@ -7,7 +7,8 @@ unnormalised belief p_c, and by the Bellman equation and the relaxation,
 
 At first each V*(p_c) is bounded by the corners, as max_a' p_c·q(·, a'). Once the branch is *linked* to a node j, it is
 bounded by |p_c|·(v_j + |p_c/|p_c| − b_j|₁·max|V|) instead, since no policy's value changes faster than that with the
-belief. The distance is nearly always mere rounding. So if every v_j ≥ V*(b_j), the same holds after a sweep that adds η.
+belief. The distance is nearly always mere rounding. So if every v_j ≥ V*(b_j), the same holds after a sweep that adds
+η.
 
 Which branches are linked is heuristic. It is LAO* (Hansen and Zilberstein, 2001), with many expansions at once.
 """
@@ -18,6 +19,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxpomdp.numerics.arrays import largest
 from jaxpomdp.solvers.search.model import BlockModel, draw
 
 _FEWEST_LINKS, _LINKS_PER_NODE = 200, 0.15  # That one step adds.
@@ -76,9 +78,8 @@ class BeliefGraph:
             self.occupancy[: len(self.model.roots)] += self.model.root_weights
         flow = (policy * self.occupancy)[self.open["action"], self.open["node"]] * self.open["mass"]
 
-        count = min(max(_FEWEST_LINKS, int(_LINKS_PER_NODE * nodes)), np.count_nonzero(flow > _LEAST_FLOW))
-        if count:
-            chosen = np.argpartition(-flow, count - 1)[:count]
+        chosen = largest(flow, max(_FEWEST_LINKS, int(_LINKS_PER_NODE * nodes)), _LEAST_FLOW)
+        if chosen.size:
             branches, self.open = self.open[chosen], np.delete(self.open, chosen)
             self._link(branches)
 

@@ -20,8 +20,8 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from jaxpomdp.numerics.arrays import largest
-from jaxpomdp.numerics.linear import rounding_allowance
+from jaxpomdp.numerics.arrays import largest, with_zero_rows
+from jaxpomdp.numerics.linear import host_allowance
 from jaxpomdp.numerics.packing import Packing, pack
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.solvers.general.blocks import Blocks
@@ -52,8 +52,10 @@ class HullBound:
         np.add.at(self.operators, (block, action, view.out_slot, state, view.out_next_state), view.out_probability)
         self.target = np.asarray(view.target)[np.arange(actions)[:, None], view.out_edges]  # By block, action and slot.
         self.discount = float(view.discount)
-        largest_value = np.abs(np.append(view.reward, view.start.first_reward)).max() / (1 - view.discount)
-        self.allowance = 4 * float(rounding_allowance(largest_value, states + view.slots))  # η, for a split and a sum.
+        largest_value = np.abs(np.append(view.reward, view.start.first_reward)).max() / (1 - self.discount)
+        self.allowance = 4 * host_allowance(
+            largest_value, states + view.slots, view.reward.dtype
+        )  # η, for a split and a sum.
         most = (float(view.reward.max()) + self.allowance) / (1 - self.discount)  # No policy earns more.
 
         self.block = np.zeros(0, int)
@@ -110,16 +112,15 @@ class HullBound:
     def _add_nodes(self, block: np.ndarray, beliefs: np.ndarray, values: np.ndarray) -> None:
         """The new nodes' posteriors go wholly to the corners at first."""
 
-        def with_zeros(by_node: np.ndarray) -> np.ndarray:
-            return np.concatenate([by_node, np.zeros((len(block), *by_node.shape[1:]), by_node.dtype)])
-
         posteriors = np.einsum("ns,naest->naet", beliefs, self.operators[block])
         self.posteriors = np.concatenate([self.posteriors, posteriors])
         self.block, self.values = np.append(self.block, block), np.append(self.values, values)
         self.beliefs = np.concatenate([self.beliefs, beliefs])
         self.is_belief = self.beliefs.any(1)  # The corners of padding are not.
         by_node = self.occupancy, self.split_node, self.split_weight, self.nodes_at_split
-        self.occupancy, self.split_node, self.split_weight, self.nodes_at_split = map(with_zeros, by_node)
+        self.occupancy, self.split_node, self.split_weight, self.nodes_at_split = (
+            with_zero_rows(array, len(block)) for array in by_node
+        )
 
     def _successors(self, posterior: Int[np.ndarray, " posterior"] | slice = slice(None)) -> sparse.csr_array:
         """The weight of each node in each of these posteriors, with the remainder on the corners."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import linalg
 
-from jaxpomdp.numerics.linear import rounding_allowance
+from jaxpomdp.numerics.linear import host_allowance
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.sparse import as_scipy
 from jaxpomdp.solvers.general.policy import GeneralPolicy
@@ -87,8 +87,8 @@ class ControllerSearch:
             system, reward, guess.ravel(), rtol=1e-14, atol=accuracy / effective_horizon, maxiter=_MOST_RESTARTS
         )
         # The allowance is for the problem's own precision, in which the policy is kept, and for the sum at the start.
-        scale = np.asarray(np.abs(values).max() + np.abs(reward).max(), self.dtype)
-        allowance = 2 * float(rounding_allowance(scale, sum(self.likelihood.shape[1:])))
+        scale = np.abs(values).max() + np.abs(reward).max()
+        allowance = 2 * host_allowance(scale, sum(self.likelihood.shape[1:]), self.dtype)
         margin = (max((operator(values) - reward).max(), 0) + allowance) * effective_horizon
         vectors = values.reshape(guess.shape) - margin
 
@@ -101,8 +101,8 @@ class ControllerSearch:
 def _policy(vectors: np.ndarray, action: np.ndarray, link: np.ndarray) -> GeneralPolicy:
     """With copies of nodes up to a power of two, so that what is compiled for one policy suits others."""
     node = np.arange(max(2 ** int(np.ceil(np.log2(len(action)))), _FEWEST_NODES)) % len(action)
-    vectors, action, link = jax.device_put((vectors[None, None, node], action[None, None, node], link[None, node]))
-    return GeneralPolicy(vectors, action, link=link)
+    tables = jax.device_put((vectors[None, None, node], action[None, None, node], link[None, node]))
+    return GeneralPolicy(tables[0], tables[1], link=tables[2])
 
 
 def _best_vector(beliefs: np.ndarray, vectors: np.ndarray) -> tuple[Int[np.ndarray, " belief"], np.ndarray]:
