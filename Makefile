@@ -4,7 +4,7 @@ READY := .venv/ready
 # The folder of reference data that docs/studies.md describes: make test-slow DATA=path/to/data
 WITH_DATA := $(if $(DATA),--data='$(DATA)')
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow test-newest lint docs bench
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -20,6 +20,13 @@ test: $(READY)
 # Files run in their own order. By default, those with few tests go last, and the longest test is in one of them.
 test-slow: $(READY)
 	$(BIN)/python -m pytest tests --numprocesses 2 --dist loadfile --no-loadscope-reorder -m slow $(WITH_DATA)
+
+# The quick tests with the newest JAX that a Python can install, by default the newest Python on the PATH.
+NEWEST_PYTHON ?= $(firstword $(foreach minor,16 15 14 13 12,$(shell python3.$(minor) -c 'import sys; print(sys.executable)' 2>/dev/null)) $(PYTHON))
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --editable '.[dev]'
+	.venv-newest/bin/python -m pytest tests --numprocesses 2 --dist loadfile -m "not slow" $(WITH_DATA)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """The models of the source papers, shared by the studies, the benchmarks and the tests."""
 
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -36,3 +37,16 @@ def rival_tipping_points(count: int = 5) -> dict[str, jp.POMDP]:
         f"{C:.3g}": jp.harvest_pomdp(jp.Allen(1.0, 1.0, C), stocks, *noise, survey_stride=2)
         for C in np.linspace(0, 0.4, count)
     }
+
+
+def gouldian_finch(table: Path | str) -> jp.POMDP:
+    """Chadès and others (2012): the population is seen, and which of four experts is right is not."""
+    import pandas as pd  # Only here, since the other models are timed in processes that need none.
+
+    reward = np.array([[0.0], [20.0]]) - 5 * (np.arange(4) > 0)
+    experts = {}
+    for name, rows in pd.read_csv(table).groupby("model"):
+        by_action = rows.pivot(index="action", columns="state", values="p_high_next")
+        high_next = by_action.loc[["DN", "FG", "C", "N"], ["Low", "High"]].to_numpy()
+        experts[name] = jp.POMDP(np.stack([1 - high_next, high_next], -1), np.eye(2), reward, 0.9, start=[1, 0])
+    return jp.hidden_model(experts)

@@ -7,7 +7,6 @@ BLAS is limited to one thread in the whole process. See `numerics.threads.serial
 
 import functools
 import gc
-import glob
 import os
 import re
 import tempfile
@@ -38,20 +37,25 @@ def _cache_folder() -> Path | None:
     return folder
 
 
-@functools.cache  # Once for a folder.
-def _discard_damaged_entries(folder: Path) -> None:
-    """JAX warns of an entry that it cannot read, but never replaces it. So on that warning, delete the entry."""
-    from jaxpomdp.numerics import cache_folder
+def mend_cache(warning: str) -> bool:
+    """JAX warns of an entry that it cannot read, but never replaces it. If this is such a warning, delete the entry."""
+    damaged = re.match(r"Error reading persistent compilation cache entry for '(.+?)'", warning)
+    if damaged:
+        from jaxpomdp.numerics import programs
 
+        programs.discard_jaxs_entries(damaged[1])
+    return bool(damaged)
+
+
+@functools.cache  # Once only.
+def _mend_cache_on_warnings() -> None:
     show_warning = warnings.showwarning
 
-    def discard_or_show(message: Warning | str, *details: Any, **more_details: Any) -> None:
-        if damaged := re.match(r"Error reading persistent compilation cache entry for '(.+?)'", str(message)):
-            cache_folder.discard(folder, f"{glob.escape(damaged[1])}-*")
-        else:
+    def mend_or_show(message: Warning | str, *details: Any, **more_details: Any) -> None:
+        if not mend_cache(str(message)):
             show_warning(message, *details, **more_details)
 
-    warnings.showwarning = discard_or_show
+    warnings.showwarning = mend_or_show
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
 
 
@@ -93,7 +97,7 @@ def configure(*, cache: bool = True) -> None:
     folder = jax.config.values["jax_compilation_cache_dir"]
     if jax.config.values["jax_enable_compilation_cache"] and folder and "://" not in folder:  # JAX also takes buckets.
         programs.keep_in(Path(folder))
-        _discard_damaged_entries(Path(folder))
+        _mend_cache_on_warnings()
     else:
         programs.keep_in(None)
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")

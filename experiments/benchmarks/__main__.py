@@ -9,10 +9,10 @@ from typing import Any
 import jaxpomdp as jp
 from experiments import reference_data
 from experiments.benchmarks import (
-    advice,
     batches,
     closed_loop,
     ducks,
+    growth,
     headline,
     index_fits,
     learning,
@@ -21,6 +21,7 @@ from experiments.benchmarks import (
     planning,
     precautionary,
     sizes,
+    waiting,
 )
 from experiments.benchmarks.measure import Row, in_fresh_process, machine
 
@@ -44,11 +45,13 @@ def main() -> None:
     # JAX is only started in fresh processes, since a GPU or TPU serves one process at a time.
     groups: dict[str, Callable[[], Iterable[Row]]] = {
         "headline": lambda: headline.rows(peer),
-        "advice": lambda: advice.rows(arguments.data / "ram" / "stocks.csv"),
+        "waiting": lambda: waiting.rows(arguments.data),
+        "growth": lambda: growth.rows(arguments.data),
         "precautionary": lambda: precautionary.rows(arguments.data),
         "sizes": sizes.rows,
         "batches": batches.rows,
         "stocks": lambda: many_stocks.rows(peer, arguments.data / "ram"),
+        "release": lambda: many_stocks.beside_release(arguments.data / "ram", arguments.release),
         "indices": lambda: index_fits.rows(arguments.data, arguments.rscript),
         "closed-loop": closed_loop.rows,
         "learning": learning.rows,
@@ -63,6 +66,7 @@ def main() -> None:
     parser.add_argument(
         "--peer-seconds", type=float, default=1200, help="of APPL on the headline problem; 0 to skip that run"
     )
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier version, to time the 327 solves beside")
     parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))
     parser.add_argument("--data", type=Path, default=reference_data.default_folder(), help=reference_data.HELP)
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))

@@ -23,14 +23,14 @@ _LARGE = {
     "Hallway.pomdp": "both bounds better",
     "Hallway2.pomdp": "both bounds better",
     "TagAvoid.pomdp": "lower better, gap at most 1.25 times",
-    "RockSample_7_8.pomdpx": "90% of its lower bound, under 4 GB",
+    "RockSample_7_8.pomdpx": "both bounds better, under 4 GB",
 }
 
 
-def command(model: str, policy: str, seconds: float) -> dict[str, Any]:
+def command(model: str, policy: str | None, seconds: float) -> dict[str, Any]:
     """`jaxpomdp solve`, with nothing compiled beforehand."""
     with contextlib.redirect_stdout(io.StringIO()) as output, contextlib.redirect_stderr(io.StringIO()):
-        run(["solve", model, "--timeout", str(seconds), "--output", policy, "--json"])
+        run(["solve", model, "--timeout", str(seconds), "--json", *(["--output", policy] if policy else [])])
     return dict(json.loads(output.getvalue()))
 
 
@@ -51,14 +51,12 @@ def round_trip() -> dict[str, Any]:
 
 
 def _met(name: str, ours: dict[str, Any], theirs: Any) -> bool:
-    if name.startswith("Hallway"):
-        return bool(ours["lower"] > theirs["lower"] and ours["upper"] < theirs["upper"])
     if name.startswith("Tag"):
         return bool(
             ours["lower"] > theirs["lower"]
             and ours["upper"] - ours["lower"] <= 1.25 * (theirs["upper"] - theirs["lower"])
         )
-    return bool(ours["lower"] >= 0.9 * theirs["lower"] and ours["gigabytes"] < 4)
+    return bool(ours["lower"] > theirs["lower"] and ours["upper"] < theirs["upper"] and ours["gigabytes"] < 4)
 
 
 def _recorded(folder: Path, name: str) -> dict[str, float]:

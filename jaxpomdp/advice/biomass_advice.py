@@ -6,15 +6,20 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpomdp.advice import evidence
-from jaxpomdp.advice.assessment import Assessment, FittedStock, assess, fit_stock
+from jaxpomdp.advice.assessment import Assessment, FittedStock, actions_at, assess, fit_stock
 from jaxpomdp.advice.cautions import cautions
 from jaxpomdp.advice.comparison import compare_models
+from jaxpomdp.advice.grid import COMMONEST_SIZE
 from jaxpomdp.advice.result import Advice
+from jaxpomdp.ecology.growth import Logistic
+from jaxpomdp.ecology.harvest import harvest_pomdp
+from jaxpomdp.ecology.noise import LogNormal
 from jaxpomdp.inference.fit import Fit
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.threads import side_by_side
+from jaxpomdp.numerics.threads import cores, in_background, side_by_side
+from jaxpomdp.solvers.api import solve
 
 _REPLICATES = 2000  # The standard error of a simulated risk is then at most 1.1 percentage points.
 _GROWTH_TABLE_ROWS = 100
@@ -23,6 +28,12 @@ _ON_TIME = (
     "There is no survey for {year}, so this quota rests on the predicted stock. The policy and its bounds assume that "
     "every later survey comes on time, before its own year's quota is set."
 )
+
+
+def _prepare_solver() -> None:
+    """Compile or load the solver for the commonest grid, by one round on an arbitrary problem."""
+    problem = harvest_pomdp(Logistic(1.0, 0.5), np.linspace(0, 1, COMMONEST_SIZE), LogNormal(0.1), LogNormal(0.1))
+    actions_at(solve(problem, max_iterations=1), np.asarray(problem.start)[None])
 
 
 def solved(fitted: FittedStock, discount: float) -> Assessment:
@@ -118,6 +129,8 @@ def advise_from_biomass(
 ) -> Advice:
     """Fit the stock, solve its POMDP, and weigh the evidence."""
     begin_stage("Fitting the growth model")
+    if cores() > 1:  # The sampler needs only one.
+        in_background(_prepare_solver)
     fitted = fit_stock(series, settings, discount)
     if fitted.reference.has_surplus:
         begin_stage("Solving the POMDP")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxpomdp.problems.models import Problem
 
 _SAVED_SUFFIX = ".jaxpomdp"  # Asks for `jp.save`, whose format holds any policy.
+_AN_INSTANT = 1e-6  # In seconds. With a timeout of zero, `jp.solve` would wait for a whole round.
 
 
 @contextlib.contextmanager
@@ -159,7 +160,7 @@ def solve(
 
     with _interruptible() as interrupted:
         # The timeout counts from the start of the command, so includes reading the file.
-        seconds_left = None if timeout is None else max(timeout - (time.monotonic() - start_time), 0)
+        seconds_left = None if timeout is None else max(timeout - (time.monotonic() - start_time), _AN_INSTANT)
         # An MDP's bounds lie `error` to either side of its value, so their gap is twice what its solver aims at.
         solver_tolerance = tolerance / 2 if isinstance(problem, jp.MDP) else tolerance
         progress = _progress_printer(problem, start_time, interrupted)

@@ -14,6 +14,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from jaxpomdp.runtime import mend_cache
+
 _PIPED_WIDTH = 200  # Of a table that goes to a file or a pipe, where Rich would otherwise fold it into 80 columns.
 
 
@@ -53,6 +55,7 @@ def warnings_shown() -> Iterator[list[str]]:
         yield messages
     for warning in caught:
         message = str(warning.message)
+        mend_cache(message)
         # JAX's warnings about its cache say nothing about the user's input or the result.
         if message not in messages and "compilation cache" not in message:
             messages.append(message)

@@ -52,10 +52,3 @@ def prune(folder: Path) -> None:
         if total > MOST_BYTES:
             with contextlib.suppress(OSError):
                 os.unlink(path)
-
-
-def discard(folder: Path, pattern: str) -> None:
-    """Delete the files whose names match."""
-    for path in folder.glob(pattern):
-        with contextlib.suppress(OSError):
-            path.unlink()

@@ -6,6 +6,7 @@ replaced.
 """
 
 import contextlib
+import glob
 import pickle
 import uuid
 from collections.abc import Callable
@@ -33,6 +34,14 @@ def are_kept() -> bool:
     settings = jax.config.values
     is_ordinary = not (settings["jax_disable_jit"] or settings["jax_debug_nans"] or settings["jax_default_device"])
     return _folder is not None and is_ordinary and jax.process_count() == 1
+
+
+def discard_jaxs_entries(name: str) -> None:
+    """Delete what JAX's own cache holds for the programs of this name."""
+    if _folder is not None:
+        for path in _folder.glob(f"{glob.escape(name)}-*"):
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 class Program(NamedTuple):
@@ -74,7 +83,7 @@ def _compile(
     # before keeps it from coming from there, and finds the needless copy that JAX makes.
     of_lists.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
     executable = jax.jit(of_lists, compiler_options=options).lower([arrays[index] for index in order]).compile()
-    cache_folder.discard(path.parent.parent, f"jit_{of_lists.__name__}-*")
+    discard_jaxs_entries(f"jit_{of_lists.__name__}")
     # Not every back end can write out every program.
     with contextlib.suppress(
         ValueError, TypeError, NotImplementedError, pickle.PicklingError, jax.errors.JaxRuntimeError

@@ -2,7 +2,7 @@
 
 The proofs are in exact arithmetic. Each bound is then widened by an allowance for the usual growth of rounding error.
 
-Notation of the modules in this folder. The two POMDP solvers, in its subfolders, each define their own.
+Notation of the modules in this folder. The POMDP solvers, in its subfolders, each define their own.
 
     s, s', a, z   a state, the next state, an action, an observation
     r(s, a)       the reward
@@ -25,9 +25,13 @@ Where each bound is derived:
     The long-run average (Odoni's bounds)     `average._certify`
     A post-decision (harvest) POMDP           `post_decision/`
     A nearly post-decision dense POMDP        `pomdp._widening`
+    A small POMDP                             `small/`
+    A large POMDP of mixed observability      `search/`
     Any other POMDP                           `general/`
+    A POMDP, before its solver has compiled   `first_bounds`
     A limit on an expected cost               `constrained/`
 
 `api` checks the options and picks a solver. A solver is a pair of functions, `initialise` and a step, which
-`stopping.Driver` repeats. `gradients` attaches derivatives afterwards, and `solutions` holds the results.
+`stopping.Driver` repeats. One that grows, or runs on the host, yields answers instead, of which `anytime` keeps the
+best. `gradients` attaches derivatives afterwards, and `solutions` holds the results.
 """

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -21,7 +22,7 @@ from jaxpomdp.solvers.stopping import Convergence, Driver, Limits, Round
 
 _MEMORY_SHARE = 1 / 4  # Of the machine's, that a solver may grow to when only the time is limited.
 _LARGEST_REWARD = 1e30  # The searches on the host are in float32.
-_ROUNDING_GAP = 50  # In units of ε·max|V|/(1 − γ). A gap this small is the allowance for rounding, and cannot close.
+_ROUNDING_GAP = 40  # In units of ε·|V|/(1 − γ). A gap this small is the allowance for rounding, and cannot close.
 
 
 class Answer(NamedTuple):
@@ -71,7 +72,7 @@ def _assess(
     scale: _Scale, limits: Limits, previous: Convergence, lower: Array, upper: Array, horizon: int | None
 ) -> Convergence:
     gap, years = upper - lower, horizon or 1 / (1 - scale.discount)
-    is_rounding = gap <= _ROUNDING_GAP * np.finfo(gap.dtype).eps * scale.reward * years**2
+    is_rounding = gap <= _ROUNDING_GAP * np.finfo(gap.dtype).eps * (jnp.abs(upper) + scale.reward) * years
     converged = gap <= point_based.target_gap(scale, limits, lower, upper, horizon)
     return stopping.update_convergence(limits, previous, lower, upper, converged, stalled=is_rounding)
 

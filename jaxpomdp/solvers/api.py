@@ -182,7 +182,7 @@ def solve(
         max_iterations: Stop after this many sweeps or rounds.
         timeout: Seconds to return within, compilation included. A step that is still running then
             finishes in the background. Only the first bounds are always waited for, which take about a
-            second; with limits on change, that is the whole first round.
+            second. For an MDP, with limits on change, or with a timeout of 0, that is the whole first step.
         memory: Bytes that a POMDP's solver may grow to. With this or a `timeout`, a solver that would
             stall grows and goes on. With a `timeout` alone, it may take a quarter of the machine's.
         progress: True to print the bounds after each step, or a function that is given a

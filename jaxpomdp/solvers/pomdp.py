@@ -172,7 +172,8 @@ def run(
         answers = _host_answers(problem, limits, budget)
     if answers is None and budget is not None:
         answers = _compiled_answers(problem, limits, budget, horizon, use_post_decision, seek_blocks)
-        if driver.timeout is not None and problem.change_limits is None:
+        # No blind policy keeps to limits on change. A timeout of zero cannot be kept, and asks for one round.
+        if driver.timeout and problem.change_limits is None:
             answers = anytime.after_first_bounds(problem, horizon, answers)
     if answers is not None:
         return driver.follow(anytime.best_so_far(problem, limits, horizon, answers))

@@ -15,6 +15,7 @@ from jaxpomdp.problems.observations import MixedObservability
 from jaxpomdp.problems.two_stage import PostDecision
 from jaxpomdp.solvers import pomdp
 from jaxpomdp.solvers.general import structure
+from jaxpomdp.solvers.small import solver as small
 from tests.helpers import as_dense, brute_force, random_arrays, small_harvest
 
 
@@ -69,6 +70,7 @@ def rooms(seed=0):
 @pytest.mark.parametrize("declared", [True, False])
 def test_blocks_enclose_brute_force_and_their_policy_survives_files(declared, monkeypatch, tmp_path):
     monkeypatch.setattr(structure, "_FEWEST_STATES", 1)
+    monkeypatch.setattr(small, "_MOST_STATES", 0)
     problem = rooms()
     dense = as_dense(problem)
     if declared:  # The first room is seen before the first action.

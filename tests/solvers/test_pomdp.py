@@ -68,7 +68,7 @@ def test_the_pruned_search_finds_the_best_vector(headline):
 @given(seed=st.integers(0, 10**6))
 def test_dense_bounds_enclose_brute_force(seed):
     problem = jp.POMDP(*random_arrays(seed), discount=0.4)
-    solution, (least, most) = jp.solve(problem, tolerance=1e-4), brute_force(problem, 10)
+    solution, (least, most) = jp.solve(problem, tolerance=1e-4, method="general"), brute_force(problem, 10)
     assert least - 2e-3 <= solution.lower <= most
     assert least <= solution.upper
 

@@ -70,12 +70,13 @@ def assert_same(ours, theirs):
         np.testing.assert_allclose(getattr(ours, part), getattr(theirs, part), rtol=1e-14, atol=1e-15)
     if isinstance(ours, jp.POMDP):
         assert ours.observation.shape == theirs.observation.shape
-        actions, states, _ = ours.observation.shape
-        # In full, the observations of the largest standard model take 8 GB. So states are compared a run at a time.
-        for action in range(actions):
-            for first in range(0, states, 20_000):
-                rows = [problem.observation[action, first : first + 20_000] for problem in (ours, theirs)]
-                np.testing.assert_allclose(*rows, rtol=1e-14, atol=1e-15)
+        # In full, the observations of the largest standard model take 8 GB. Where both problems have the same fully
+        # observed variables, their tables of signals say all.
+        groups = [getattr(problem.observation, "groups", None) for problem in (ours, theirs)]
+        parts = [
+            problem.observation.table if groups[0] == groups[1] else problem.observation for problem in (ours, theirs)
+        ]
+        np.testing.assert_allclose(*np.broadcast_arrays(*parts), rtol=1e-14, atol=1e-15)
 
 
 def test_every_form_of_entry():
