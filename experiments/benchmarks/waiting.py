@@ -41,6 +41,7 @@ def _in_starts(measure: str, target: float, cache: str, *arguments: Any) -> Row:
 
 
 def reading(model: str) -> dict[str, Any]:
+    jp.read_problem(Path(model).with_name(_SMALL_MODELS[0]))  # Importing the reader is no part of it.
     began = time.perf_counter()
     jp.read_problem(model)
     return {"seconds": time.perf_counter() - began}

@@ -97,11 +97,12 @@ def _advice_with_quota(name: str, assessment: Assessment, discount: float) -> Ad
 
 def _with_evidence(advice: Advice, assessment: Assessment) -> Advice:
     policies = evidence.compared_policies(assessment)
-    sensitivity, tuned_rules, better_survey, simulation, next_survey, hindcast = side_by_side(
+    # The longest go first, so that the cores finish together.
+    sensitivity, simulation, tuned_rules, better_survey, next_survey, hindcast = side_by_side(
         lambda: evidence.sensitivity_table(assessment),
+        lambda: assessment.project(policies, _REPLICATES),
         lambda: evidence.tuned_rules_table(assessment),
         lambda: evidence.value_of_better_survey(assessment),
-        lambda: assessment.project(policies, _REPLICATES),
         lambda: evidence.next_survey_table(assessment, policies),
         lambda: evidence.hindcast_table(assessment, policies),
     )

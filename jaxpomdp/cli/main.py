@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import jaxpomdp
-from jaxpomdp.cli import advise, convert, evaluate, fit, portfolio, solve, sweep, terminal
+from jaxpomdp.cli import advise, clock, convert, evaluate, fit, portfolio, solve, sweep, terminal
 from jaxpomdp.errors import InputError
 
 _BAD_INPUT_STATUS = 2
@@ -59,6 +59,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 def main() -> None:
     """The console script."""
+    clock.count_from_process_start()
     for stream in (sys.stdout, sys.stderr):  # A name that the terminal's code page lacks must not stop the command.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, terminal
+from jaxpomdp.cli import clock, options, terminal
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import check_writable
 
@@ -144,7 +144,7 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Solve a model file, with bounds on its value. Ctrl-C keeps the best policy so far."""
-    start_time = time.monotonic()
+    start_time = clock.start_time()
     if output is not None:
         _check_output_path(output, file)
     if memory is not None and not memory > 0:

@@ -1,4 +1,7 @@
-"""Handing a POMDP to the solver that suits its structure."""
+"""Handing a POMDP to the solver that suits its structure.
+
+The solvers that work on the host are imported only when they are used, since their parts of SciPy are slow to load.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -17,16 +20,12 @@ from jaxpomdp.problems.operators import Dense
 from jaxpomdp.problems.two_stage import PostDecision
 from jaxpomdp.solvers import anytime, stopping
 from jaxpomdp.solvers.anytime import Answer
-from jaxpomdp.solvers.general import growth as general_growth
 from jaxpomdp.solvers.general import horizon as finite_horizon
 from jaxpomdp.solvers.general import solver as general
 from jaxpomdp.solvers.general.structure import find_blocks
 from jaxpomdp.solvers.general.views import SingleBlock, View
 from jaxpomdp.solvers.policy import SolvedPolicy
-from jaxpomdp.solvers.post_decision import growth as post_decision_growth
 from jaxpomdp.solvers.post_decision import solver as post_decision
-from jaxpomdp.solvers.search import solver as search
-from jaxpomdp.solvers.small import solver as small
 from jaxpomdp.solvers.stopping import Convergence, Driver, Limits
 
 # Rows within this L1 distance are taken for the same row, printed differently. The bounds are widened to match.
@@ -126,8 +125,12 @@ def _view(problem: POMDP, horizon: int | None, seek_blocks: bool) -> View:
 
 def _host_answers(problem: POMDP, limits: Limits, budget: float | None) -> Iterator[Answer] | None:
     """The rounds of a solver that runs on the host, if the problem suits one."""
-    if search.applies(problem):
-        return search.answers(problem, budget)
+    if isinstance(problem.observation, MixedObservability):
+        from jaxpomdp.solvers.search import solver as search
+
+        return search.answers(problem, budget) if search.applies(problem) else None
+    from jaxpomdp.solvers.small import solver as small
+
     if (blocks := small.suitable_blocks(problem)) is None:
         return None
     answers = small.answers(problem, blocks, budget)
@@ -143,10 +146,14 @@ def _compiled_answers(
 ) -> Iterator[Answer]:
     """The rounds of a compiled solver. Without a horizon, it grows as it stalls, until it holds `budget` numbers."""
     if use_post_decision:
+        from jaxpomdp.solvers.post_decision import growth as post_decision_growth
+
         yield from post_decision_growth.answers(problem, limits, budget)
         return
     view = _view(problem, horizon, seek_blocks)
     if horizon is None:
+        from jaxpomdp.solvers.general import growth as general_growth
+
         yield from general_growth.answers(problem, view, limits, budget, seek_blocks)
         return
     step, initial = stopping.in_batches(finite_horizon.step, 1), finite_horizon.initialise(problem, view, horizon)

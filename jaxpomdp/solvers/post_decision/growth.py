@@ -54,7 +54,7 @@ def _tightening(problem: POMDP, state: solver.State) -> TighteningBound:
 def _grow(
     problem: POMDP, limits: Limits, state: solver.State, tightening: TighteningBound | None, budget: float
 ) -> Iterator[Answer]:
-    upper_bound, lower_is_resting = float(state.upper.bound), int(state.activity.lower_slow_rounds) > 0
+    upper_bound, lower_is_resting = float(state.upper.bound), False
     state = state._replace(activity=state.activity._replace(lower_slow_rounds=jax.device_put(np.int32(0))))
 
     def improve_lower() -> lower.LowerBound:

@@ -18,7 +18,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from jaxpomdp.numerics.arrays import largest, with_zero_rows
 from jaxpomdp.numerics.linear import host_allowance
@@ -206,6 +205,8 @@ class HullBound:
             self._split_within(block, posterior[target == block])
 
     def _split_within(self, block: int, posterior: Int[np.ndarray, " posterior"]) -> None:
+        from scipy.spatial import KDTree
+
         states = self.beliefs.shape[1]
         nodes = np.flatnonzero(self.block == block)
         # Square roots spread out the beliefs near the faces, where a node must be close to fit under another.

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from jaxpomdp.numerics.threads import serial_lapack
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.problems.observations import MixedObservability
 from jaxpomdp.solvers.anytime import Answer
 from jaxpomdp.solvers.general.blocks import Blocks
 from jaxpomdp.solvers.general.structure import blocks_of_at_most
@@ -22,10 +21,9 @@ _PATIENCE = 5  # The solve stalls after this many rounds in a row that add no no
 
 
 def suitable_blocks(problem: POMDP) -> Blocks | None:
-    """The blocks for the upper bound, if the problem suits this solver."""
+    """The blocks for the upper bound, if the problem suits this solver. It must have no fully observed variables."""
     actions, states, observations = problem.observation.shape
-    is_small = states <= _MOST_STATES and actions * observations <= _MOST_POSTERIORS
-    if not is_small or isinstance(problem.observation, MixedObservability):
+    if states > _MOST_STATES or actions * observations > _MOST_POSTERIORS:
         return None
     return blocks_of_at_most(problem, _MOST_BLOCK_STATES)
 
