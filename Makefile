@@ -21,8 +21,8 @@ test: $(READY)
 test-slow: $(READY)
 	$(BIN)/python -m pytest tests --numprocesses 2 --dist loadfile --no-loadscope-reorder -m slow $(WITH_DATA)
 
-# The quick tests with the newest JAX that a Python can install, by default the newest Python on the PATH.
-NEWEST_PYTHON ?= $(firstword $(foreach minor,16 15 14 13 12,$(shell python3.$(minor) -c 'import sys; print(sys.executable)' 2>/dev/null)) $(PYTHON))
+# The quick tests with the newest JAX that a Python can install, by default the newest Python on the PATH or in pyenv.
+NEWEST_PYTHON ?= $(firstword $(foreach minor,16 15 14 13 12,$(shell PYENV_VERSION=3.$(minor) python3.$(minor) -c 'import sys; print(sys.executable)' 2>/dev/null)) $(PYTHON))
 test-newest:
 	$(NEWEST_PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --editable '.[dev]'

@@ -48,5 +48,5 @@ def gouldian_finch(table: Path | str) -> jp.POMDP:
     for name, rows in pd.read_csv(table).groupby("model"):
         by_action = rows.pivot(index="action", columns="state", values="p_high_next")
         high_next = by_action.loc[["DN", "FG", "C", "N"], ["Low", "High"]].to_numpy()
-        experts[name] = jp.POMDP(np.stack([1 - high_next, high_next], -1), np.eye(2), reward, 0.9, start=[1, 0])
+        experts[str(name)] = jp.POMDP(np.stack([1 - high_next, high_next], -1), np.eye(2), reward, 0.9, start=[1, 0])
     return jp.hidden_model(experts)

@@ -6,6 +6,8 @@ replaced.
 """
 
 import contextlib
+import copyreg
+import functools
 import glob
 import pickle
 import uuid
@@ -34,6 +36,19 @@ def are_kept() -> bool:
     settings = jax.config.values
     is_ordinary = not (settings["jax_disable_jit"] or settings["jax_debug_nans"] or settings["jax_default_device"])
     return _folder is not None and is_ordinary and jax.process_count() == 1
+
+
+def _default_layout() -> Any:
+    return getattr(jax.typeof(0.0), "layout", None)
+
+
+@functools.cache
+def _types_survive_pickling() -> bool:
+    """A program is pickled with the types of its arrays. In JAX 0.12 those hold a singleton, which must stay one."""
+    if (layout := _default_layout()) is not None:
+        copyreg.pickle(type(layout), lambda value: (_default_layout, ()) if value is layout else value.__reduce_ex__(2))
+    array_type = jax.typeof(np.zeros(2))
+    return bool(pickle.loads(pickle.dumps(array_type)) == array_type)
 
 
 def discard_jaxs_entries(name: str) -> None:
@@ -97,7 +112,7 @@ def load_or_compile(
     function: Callable[..., Any], call: Call, arrays: list[Any], options: Callable[[], dict[str, Any]]
 ) -> Program | None:
     """The program for this call, whose arguments have these leaves; or None if it has no key."""
-    if _folder is None or (key := key_of(call)) is None:
+    if _folder is None or not _types_survive_pickling() or (key := key_of(call)) is None:
         return None
     path = _folder / "programs" / f"{function.__name__}-{key.digest}"
     loaded = None

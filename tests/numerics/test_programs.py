@@ -34,6 +34,7 @@ def in_a_later_run(function, *arguments, static=()):
 def test_a_later_run_loads_the_program_unless_the_call_or_the_code_differs(compiled, monkeypatch):
     for _ in range(2):
         np.testing.assert_allclose(in_a_later_run(arrays.normalise, WEIGHTS), NORMALISED)
+    assert jax.typeof(in_a_later_run(arrays.normalise, WEIGHTS)) == jax.typeof(WEIGHTS)
     assert len(compiled) == 1
     assert in_a_later_run(arrays.normalise, WEIGHTS[:1]).shape == (1, 2)
     with jax.enable_x64(False):

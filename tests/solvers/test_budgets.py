@@ -129,3 +129,11 @@ def test_the_general_solver_grows_and_its_bounds_stay_true(monkeypatch):
     assert stalled.status == "stalled"
     assert best.lower <= grown.upper < stalled.upper
     assert stalled.lower <= grown.lower <= best.upper
+
+
+def test_with_nothing_left_to_tell_the_tightening_bound_stops_growing():
+    tightening = TighteningBound(small_harvest(start=np.eye(16)[0]), np.zeros(16), np.inf)
+    for _ in range(3):
+        tightening.improve(gap=1e-4)
+    assert tightening.is_exhausted
+    assert 0 <= tightening.bound < 1e-9

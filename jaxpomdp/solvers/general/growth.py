@@ -16,32 +16,36 @@ from jaxpomdp.solvers.general.blocks import Blocks
 from jaxpomdp.solvers.general.structure import blocks_of_at_most
 from jaxpomdp.solvers.general.views import View
 from jaxpomdp.solvers.small import hull
-from jaxpomdp.solvers.stopping import Convergence, Limits
+from jaxpomdp.solvers.stopping import Convergence, Limits, Round
 
 _GROWTH = 2  # Of the room for nodes, each time that the solver stalls.
-_HULL_NODES_PER_NODE = 40  # The solver grows once the hull has this many nodes for each of the controller's.
+_HULL_NODES_PER_ROUND = 1000  # Of the solver's. That gives the two about equal time.
 
 
 def answers(problem: POMDP, view: View, limits: Limits, budget: float, seek_blocks: bool) -> Iterator[Answer]:
-    """The solver's rounds, at ever larger sizes while they fit in this many numbers."""
-    state, convergence = solver.initialise(problem, view)
-    graph: hull.HullBound | None = None
-    while True:
-        for state, convergence in stopping.rounds(solver.step, view, limits, state, convergence):  # noqa: B020
-            yield Answer.of(solver.policy(problem, view, state.lower.best), convergence)
+    """The solver's rounds, at ever larger sizes while they fit in this many numbers, and between them the hull's."""
+    blocks = blocks_of_at_most(problem, hull.MOST_STATES) if seek_blocks and budget else None
+    graph = None if blocks is None else hull.HullBound(blocks)
+    budget = budget if graph is None else budget / 2
+    for state, convergence in _rounds(problem, view, limits, budget):
         answer = Answer.of(solver.policy(problem, view, state.lower.best), convergence)
-
-        larger = dataclasses.replace(view, scale=_GROWTH * view.scale)
-        if view.scale == 1 and seek_blocks and (blocks := blocks_of_at_most(problem, hull.MOST_STATES)):
-            graph = hull.HullBound(blocks)
-        has_room = solver.working_elements(larger) <= (budget if graph is None else budget / 2)
+        yield answer
         if graph is not None:
-            most_nodes = _HULL_NODES_PER_NODE * state.lower.occupancy.size if has_room else np.inf
-            yield from _hull_answers(graph, view, state, answer, most_nodes, budget / 2)
-        if not has_room:
+            most_nodes = _HULL_NODES_PER_ROUND * int(convergence.iterations)
+            yield from _hull_answers(graph, view, state, answer, most_nodes, budget)
+    if graph is not None:
+        yield from _hull_answers(graph, view, state, answer, np.inf, budget)
+
+
+def _rounds(problem: POMDP, view: View, limits: Limits, budget: float) -> Iterator[Round[solver.State]]:
+    state, convergence = solver.initialise(problem, view)
+    while True:
+        for last in stopping.rounds(solver.step, view, limits, state, convergence):
+            yield last
+        view = dataclasses.replace(view, scale=_GROWTH * view.scale)
+        if solver.working_elements(view) > budget:
             return
-        view = larger
-        state, convergence = _enlarged(problem, view, state, convergence)
+        state, convergence = _enlarged(problem, view, *last)
 
 
 def _enlarged(

@@ -54,6 +54,7 @@ def _tightening(problem: POMDP, state: solver.State) -> TighteningBound:
 def _grow(
     problem: POMDP, limits: Limits, state: solver.State, tightening: TighteningBound | None, budget: float
 ) -> Iterator[Answer]:
+    """Rounds of both bounds, side by side. The controller rests between its sizes."""
     upper_bound, lower_is_resting = float(state.upper.bound), False
     state = state._replace(activity=state.activity._replace(lower_slow_rounds=jax.device_put(np.int32(0))))
 
@@ -61,7 +62,7 @@ def _grow(
         return state.lower if lower_is_resting else jax.block_until_ready(solver.improve_lower(problem, limits, state))
 
     def improve_upper() -> float:
-        if tightening is None or tightening.elements > budget:
+        if tightening is None:
             return upper_bound
         with serial_lapack:
             tightening.improve(upper_bound - float(state.lower.best_policy.bound))
@@ -69,12 +70,13 @@ def _grow(
 
     while True:
         nodes = len(state.lower.best_vectors)
-        upper_is_full = tightening is None or tightening.elements > budget
-        is_due = tightening is None or upper_is_full or tightening.values.size > _UPPER_NODES_PER_NODE * nodes
+        if tightening is not None and (tightening.is_exhausted or tightening.elements > budget):
+            tightening = None
+        is_due = tightening is None or tightening.values.size > _UPPER_NODES_PER_NODE * nodes
         has_room = _GROWTH * nodes * len(problem.start) * lower.ELEMENTS_PER_VALUE <= budget
         if lower_is_resting and is_due and has_room:
             state, lower_is_resting = state._replace(lower=lower.enlarged(state.lower, _GROWTH * nodes)), False
-        if lower_is_resting and upper_is_full:
+        if lower_is_resting and tightening is None:
             return
 
         before = state.lower

@@ -34,13 +34,18 @@ _FEWEST_NODES, _NODE_GROWTH = 128, 0.3  # That a round may add; the second is a 
 _NODE_SHARE_SKIPPED = 1e-4  # Of the variance that is told. A bump that would save less does not become a node.
 _DRIFT = 2.0  # In positions: how far a change of action might move the mass that flows to a bump.
 _PENDING_SHARE = 0.2  # Of the variance told. Profiles are added once less is in posteriors yet to be decomposed.
+_NODES_PER_PROFILE = 2  # With fewer, the profiles that there are have gone unused, so more would too.
 
 
-def elements_for(problem: POMDP, nodes: int) -> int:
-    """About how many numbers a round would hold at once, if it began with this many nodes."""
+def elements_for(problem: POMDP, nodes: int, profiles: int = 0) -> int:
+    """About how many numbers a round would hold at once, if it began with this many nodes and profiles."""
     actions, states, observations = problem.observation.shape
     nodes += max(_FEWEST_NODES, int(_NODE_GROWTH * nodes))
-    return nodes * (4 * nodes + 6 * COMPONENTS * observations + 4 * states) + states * observations * actions
+    by_node = 4 * nodes + 6 * COMPONENTS * observations + 4 * states
+    by_profile = (
+        8 * actions * (states + actions)
+    )  # Each has about one bump for each action, and their number may double.
+    return nodes * by_node + profiles * by_profile + states * observations * actions
 
 
 class _Backup(NamedTuple):
@@ -85,18 +90,21 @@ class TighteningBound:
         self.profiles = Profiles.bell_shaped(float(np.quantile(widths, 0.95)), states, transition.stride)
         self.refined = np.zeros(0, int)  # The bump of each node after the starts.
         self.bound = bound
+        self.is_exhausted = False  # Whether the last round found nothing to do, as with an exact survey.
         self._evaluate(self._back_up())
 
     @property
     def elements(self) -> int:
         """About how many numbers the next round would hold at once."""
-        return elements_for(self.problem, len(self.values))
+        return elements_for(self.problem, len(self.values), len(self.profiles.shapes))
 
     def improve(self, gap: float) -> None:
         """One round, whose margin should be small beside `gap`."""
+        nodes, decompositions = len(self.values), self.profiles_tried.sum()
         self._add_profiles()
         self._decompose()
         self._refine_bumps()
+        self.is_exhausted = nodes == len(self.values) and decompositions == self.profiles_tried.sum()
         for _ in range(_MOST_SWEEPS):
             backup = self._back_up()
             margin = self._certify(backup)
@@ -114,7 +122,7 @@ class TighteningBound:
         """Lower `bound` if this backup allows, and return the margin ρ/(1 − γ).
 
         As in `upper`, the starts are given their backed-up values, so have no residual. The allowance is for the
-        problem's own precision, in which the decompositions were made.
+        problem's own precision, in which its rows sum to one.
         """
         states = len(self.start)
         residual = np.delete(backup.values - self.values, np.s_[states : self.first_bump_node])
@@ -157,12 +165,12 @@ class TighteningBound:
             )
             stays = bump % positions >= action[..., None]
             next_weights = _by_bump((bump - action[..., None]) * stays, weight * stays, nodes.size, corrections.size)
+            # What is not the discounted future is the reward.
             reward = values - self.discount * (next_belief @ point_masses + next_weights @ corrections)
             return _Backup(values, reward, next_belief, action, next_weights)
 
-        chunks = np.array_split(
-            np.arange(len(self.values)), 1 + self.told.size // max(_POSTERIORS_PER_CHUNK, 2 * observations)
-        )
+        chunk_count = 1 + self.told.size // max(_POSTERIORS_PER_CHUNK, 2 * observations)
+        chunks = np.array_split(np.arange(len(self.values)), chunk_count)
         *dense, next_weights = zip(*in_threads(back_up_chunk, chunks), strict=True)
         values, reward, next_belief, action = map(np.concatenate, dense)
         return _Backup(values, reward, next_belief, action, sparse.vstack(next_weights, format="csr"))
@@ -221,7 +229,8 @@ class TighteningBound:
         told = self.visits[:, None] * self.told
         is_pending = self.profiles_tried < count
         is_first_round = not self.profiles_tried.any()
-        if not is_first_round and told[is_pending].sum() >= _PENDING_SHARE * told.sum():
+        is_due = is_first_round or told[is_pending].sum() < _PENDING_SHARE * told.sum()
+        if not is_due or count * _NODES_PER_PROFILE > len(self.values):
             return
         cumulative = told.ravel().cumsum()
         drawn = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
@@ -229,6 +238,7 @@ class TighteningBound:
         self.profiles = self.profiles.with_shapes_of(self.priors[node] * self.likelihoods[observation])
 
     def _decompose(self) -> None:
+        """Heuristic: decompose the posteriors that tell most, and keep any weights that tell less than the last."""
         profile_count = len(self.profiles.shapes)
         priority = self.visits[:, None] * self.told * (self.profiles_tried < profile_count)
         chosen = largest(priority.ravel(), max(_FEWEST_POSTERIORS, _POSTERIORS_PER_NODE * len(self.values)), 0)

@@ -120,7 +120,7 @@ class PlanSearch:
     def _simulate(self, block: int, belief: Float[np.ndarray, " state"], gap: float) -> list[tuple[int, np.ndarray]]:
         """Heuristic: the blocks and beliefs of one run, which follows the best plan but for some deviations.
 
-        Acting as if the state were seen leads to the rewards, as in Shani, Brafman and Shimony (2007).
+        Acting as if the state were seen leads to the rewards, as in forward search value iteration.
         """
         model, generator = self.model, self.generator
         state = draw(belief, generator)

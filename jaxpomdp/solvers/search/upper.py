@@ -10,7 +10,7 @@ bounded by |p_c|·(v_j + |p_c/|p_c| − b_j|₁·max|V|) instead, since no polic
 belief. The distance is nearly always mere rounding. So if every v_j ≥ V*(b_j), the same holds after a sweep that adds
 η.
 
-Which branches are linked is heuristic. It is LAO* (Hansen and Zilberstein, 2001), with many expansions at once.
+Which branches are linked is heuristic. It is LAO*, with many expansions at once.
 """
 
 from typing import Any

@@ -52,9 +52,8 @@ class HullBound:
         self.target = np.asarray(view.target)[np.arange(actions)[:, None], view.out_edges]  # By block, action and slot.
         self.discount = float(view.discount)
         largest_value = np.abs(np.append(view.reward, view.start.first_reward)).max() / (1 - self.discount)
-        self.allowance = 4 * host_allowance(
-            largest_value, states + view.slots, view.reward.dtype
-        )  # η, for a split and a sum.
+        # η, for a split and a sum.
+        self.allowance = 4 * host_allowance(largest_value, states + view.slots, view.reward.dtype)
         most = (float(view.reward.max()) + self.allowance) / (1 - self.discount)  # No policy earns more.
 
         self.block = np.zeros(0, int)
@@ -110,7 +109,6 @@ class HullBound:
 
     def _add_nodes(self, block: np.ndarray, beliefs: np.ndarray, values: np.ndarray) -> None:
         """The new nodes' posteriors go wholly to the corners at first."""
-
         posteriors = np.einsum("ns,naest->naet", beliefs, self.operators[block])
         self.posteriors = np.concatenate([self.posteriors, posteriors])
         self.block, self.values = np.append(self.block, block), np.append(self.values, values)
@@ -136,6 +134,7 @@ class HullBound:
         """Lower the values. Return how often, with discounting, the optimistic policy takes each posterior's action."""
         nodes, actions, slots = self.nodes_at_split.shape
         successors = self._successors()
+        # Sum each action's slots, by joining their rows. Then order the rows by action, for a quick maximum.
         by_action = sparse.csr_array(
             (successors.data, successors.indices, successors.indptr[::slots]), (nodes * actions, nodes)
         )
@@ -177,7 +176,11 @@ class HullBound:
         staleness = 1 - self.nodes_at_split.ravel()[visited] / self.values.size
         self._split(visited[largest(costs() * staleness, _SPLITS_PER_NEW_NODE * count)])
 
-        chosen = visited[largest(costs(), count, self.allowance)]
+        self._add_posteriors(visited[largest(costs(), count, self.allowance)])
+
+    def _add_posteriors(self, chosen: Int[np.ndarray, " posterior"]) -> None:
+        """Make nodes of these, each with the bound that its split gives it."""
+        posteriors, target = self.posteriors.reshape(self.nodes_at_split.size, -1), self.target[self.block].ravel()
         probability = posteriors[chosen].sum(1)
         beliefs = posteriors[chosen] / probability[:, None]
         values = (self._successors(chosen) @ self.values) / probability + self.allowance
@@ -205,7 +208,7 @@ class HullBound:
             self._split_within(block, posterior[target == block])
 
     def _split_within(self, block: int, posterior: Int[np.ndarray, " posterior"]) -> None:
-        from scipy.spatial import KDTree
+        from scipy.spatial import KDTree  # It is slow to load, and a solve may never get this far.
 
         states = self.beliefs.shape[1]
         nodes = np.flatnonzero(self.block == block)
