@@ -27,7 +27,8 @@ Work = Literal["brief", "products", "scalars"]
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 # LLVM's optimisation level. Level 0 halves the compile time again, but slows scalar loops tenfold.
 _OPTIMISATION_LEVELS = {"brief": 0, "products": 2, "scalars": 2}
-_MOST_PROGRAMS = 512  # Of one function, in memory.
+# In memory at once; others are loaded again. Each maps hundreds of regions, and Linux allows a process 65,000.
+_MOST_PROGRAMS = 128
 
 
 @functools.cache
@@ -84,6 +85,14 @@ class _Once:
             return self._made[0]
 
 
+_PROGRAMS_LOCK = threading.Lock()  # Threads must share one place for a program, or each would compile its own.
+
+
+@functools.lru_cache(_MOST_PROGRAMS)
+def _program_for(function: "_Compiled", call: Call) -> _Once:
+    return _Once()
+
+
 class _Compiled:
     """A function with its programs.
 
@@ -96,8 +105,6 @@ class _Compiled:
         self.signature = inspect.signature(function)
         self.nested = jax.jit(function, static_argnames=static)
         self.outermost = _Once()  # Finding the options starts JAX's back end, which an import must not.
-        self.lock = threading.Lock()
-        self.program_for = functools.lru_cache(_MOST_PROGRAMS)(lambda _: _Once())
         self.is_ours = function.__module__.startswith("jaxpomdp.") and "<" not in function.__qualname__
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -121,8 +128,8 @@ class _Compiled:
         function = self.function
         name = f"{function.__module__}.{function.__qualname__}"
         call = Call(name, self.work, static, structure, types, repr(jax.config.values))
-        with self.lock:
-            program = self.program_for(call)
+        with _PROGRAMS_LOCK:
+            program = _program_for(self, call)
         return program.get(
             lambda: programs.load_or_compile(function, call, arrays, lambda: compiler_options(self.work))
         )

@@ -124,3 +124,12 @@ def test_other_processes_share_programs_and_mend_jaxs_own_entries(tmp_path):
     entry.write_bytes(b"damaged")
     assert [run(seed) for seed in (1, 2, 3)] == [first] * 3
     assert entry.read_bytes() != b"damaged"
+
+
+def test_only_so_many_programs_stay_in_memory(compiled):
+    """Without a limit, a long run would use up the regions that a process may map, and crash."""
+    indices = compiling.jit("size", work="brief")(arrays.indices)
+    for size in [*range(1, compiling._MOST_PROGRAMS + 3), 1]:
+        assert indices(size).size == size
+    assert len(compiled) == compiling._MOST_PROGRAMS + 2
+    assert compiling._program_for.cache_info().currsize == compiling._MOST_PROGRAMS

@@ -29,8 +29,6 @@ from jaxpomdp.solvers.post_decision.relaxation import (
 
 _NODES_PER_ROUND = 48  # A multiple of GROUP. Fewer would be ranked on fresher occupancies, but take more rounds.
 _ROOTS_PER_ROUND = _NODES_PER_ROUND // 8  # Roots get a very high priority, so their share is limited.
-_LEAST_PROBABILITY = 0.03  # Of an observation whose posterior is decomposed, as a share of the mean over observations.
-_CHUNK = 64  # Posteriors that are decomposed together.
 _OCCUPANCY_YEARS = 100  # A ranking needs only a rough occupancy.
 _COVERAGE_WEIGHT = 0.02  # See `_bump_priorities`.
 _MIN_BUMP_MASS = 1e-3  # A bump that is all but cut off does not merit a slot.
@@ -62,7 +60,7 @@ def refine(
 
     def refine_group(group: Int[Array, ""], refined: Refined) -> Refined:
         nodes = jax.lax.dynamic_slice_in_dim(chosen, group * GROUP, GROUP)
-        weights = _decompose_likely(problem, posteriors_of(problem, beliefs[nodes]), relaxed.bumps)
+        weights = decompose(posteriors_of(problem, beliefs[nodes]), relaxed.bumps, shifts_of(problem).stride)
         weights = weights.reshape(GROUP, *relaxed.weights.shape[1:])
         first_slot = refined.relaxed.slots_used
         write = jax.lax.dynamic_update_slice_in_dim
@@ -74,24 +72,6 @@ def refine(
         return Refined(extended, write(refined.values, guesses[nodes], layout.plain_rows + first_slot, 0))
 
     return jax.lax.fori_loop(jnp.int32(0), -(-count // GROUP), refine_group, Refined(relaxed, values))
-
-
-def _decompose_likely(
-    problem: POMDP, posteriors: Float[Array, "posterior state"], bumps: Float[Array, "level position state"]
-) -> Float[Array, "posterior bump"]:
-    """Decompose the posteriors that are likely to follow, a chunk at a time. The others have no weights."""
-    probability = posteriors[:, 1:].sum(1)  # Of a stock that is not extinct, for only that has bumps.
-    is_likely = probability > _LEAST_PROBABILITY / problem.observation.shape[2]
-    (likely,) = jnp.nonzero(
-        is_likely, size=is_likely.size + _CHUNK, fill_value=0
-    )  # Copies of the first fill up a chunk.
-
-    def decompose_chunk(chunk: Int[Array, ""], weights: Float[Array, "posterior bump"]) -> Array:
-        chosen = jax.lax.dynamic_slice_in_dim(likely, chunk * _CHUNK, _CHUNK)
-        return weights.at[chosen].set(decompose(posteriors[chosen], bumps, shifts_of(problem).stride))
-
-    no_weights = jnp.zeros((len(posteriors), bumps.shape[0] * bumps.shape[1]), jnp.float32)
-    return jax.lax.fori_loop(jnp.int32(0), -(-is_likely.sum(dtype=jnp.int32) // _CHUNK), decompose_chunk, no_weights)
 
 
 def priorities(
