@@ -75,8 +75,8 @@ def set_flags() -> None:
 def configure(*, cache: bool = True) -> None:
     """Set JAX up as the commands do. Call it before computing anything.
 
-    It switches float64 on (except on a TPU), tunes XLA for a CPU, and makes Python collect garbage less often. All of
-    these hold for the whole process.
+    It switches float64 on (except on a TPU, or with `JAX_ENABLE_X64=0` in the environment), tunes XLA for a CPU, and
+    makes Python collect garbage less often. All of these hold for the whole process.
 
     Args:
         cache: Whether to keep compiled programs on disk for later runs. They go in the user's cache folder, unless
@@ -86,7 +86,7 @@ def configure(*, cache: bool = True) -> None:
     _collect_garbage_rarely()
     import jax  # Only here, so that the import gains from the rarer collections.
 
-    from jaxpomdp.numerics import cache_folder, programs
+    from jaxpomdp.numerics import cache_folder, devices, programs
 
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
@@ -100,4 +100,5 @@ def configure(*, cache: bool = True) -> None:
         _mend_cache_on_warnings()
     else:
         programs.keep_in(None)
-    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
+    if "JAX_ENABLE_X64" not in os.environ:  # Otherwise JAX has already followed it.
+        jax.config.update("jax_enable_x64", devices.default_device().platform != "tpu")

@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 from jaxpomdp.adaptive.updating import check_learnable, myopic_policy, replan, update_weights, weight_columns
 from jaxpomdp.builders.mixing import Models, RivalModels, check_alike, model_weights
 from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.numerics import checks
+from jaxpomdp.numerics import checks, schedule
 from jaxpomdp.numerics.arrays import dot, nearest
-from jaxpomdp.numerics.compiling import for_each, jit
+from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.problems.policies import TabularPolicy
@@ -126,7 +127,7 @@ def _block_count(problems: list[MDP], truth: MDP, table: _PolicyTable | None, re
         elements = working_elements(problems[0])
     else:
         elements = table.weights.size + truth.transition.terms * len(problems)
-    factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
+    factor = 1 if schedule.current() == schedule.CPU else _ACCELERATOR_FACTOR
     return math.ceil(replicates / max(1, int(_BLOCK_ELEMENTS / elements * factor)))
 
 

@@ -15,7 +15,8 @@ from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.inference import filter_fit
 from jaxpomdp.inference.filter_fit import Priors, Proposal
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.compiling import for_each, jit
+from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import for_each
 
 # Each is a median and the standard deviation of the logarithm. K is in units of the largest catch.
 _PRIORS = {"r": (0.5, 1.0), "K": (8.0, 1.0), "sigma_g": (0.1, 0.7), "sigma_m": (0.2, 0.5), "depletion": (0.3, 0.84)}

@@ -15,6 +15,7 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import for_each, sum_over
 from jaxpomdp.problems.operators import Dense, Transition
 from jaxpomdp.problems.two_stage import Interpolated, PostDecision
 
@@ -92,14 +93,14 @@ def _growth_matrices(
 
     def average_over_draws(taken: Float[Array, ""]) -> Float[Array, "state next_state"]:
         @jax.checkpoint  # A gradient recomputes each draw's matrices, in place of storing them all.
-        def add_draw(total: Float[Array, "state next_state"], draw: _Draw) -> tuple[Array, None]:
+        def for_draw(draw: _Draw) -> Float[Array, "state next_state"]:
             centres = jnp.where(stocks > 0, draw.next_stock - taken, 0)
-            return total + bin_outcomes(stocks, centres, with_scale(noise, draw.noise_scale), binning), None
+            return bin_outcomes(stocks, centres, with_scale(noise, draw.noise_scale), binning)
 
-        total, _ = jax.lax.scan(add_draw, jnp.zeros((stocks.size, stocks.size), stocks.dtype), draws)
+        total = sum_over(for_draw, draws)
         return total / total.sum(-1, keepdims=True)
 
-    return jax.lax.map(average_over_draws, taken_after_growth)
+    return for_each(average_over_draws, taken_after_growth, elements=next_stock.size * stocks.size)
 
 
 def transition_on_grid(

@@ -22,7 +22,8 @@ from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.inference.state_space import Path, StateSpace, Trajectories
 from jaxpomdp.numerics.arrays import working_dtype
-from jaxpomdp.numerics.compiling import for_each, jit
+from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.numerics.threads import serial_lapack
 
 _MIN_COMPARISONS = 3  # Observations after each series' first. As many as the simplest curves have parameters.

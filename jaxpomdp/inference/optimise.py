@@ -16,7 +16,8 @@ from numpyro.distributions import biject_to
 from jaxpomdp.inference.likelihood import Likelihood, Parameters
 from jaxpomdp.inference.priors import Priors
 from jaxpomdp.numerics.arrays import working_dtype
-from jaxpomdp.numerics.compiling import for_each, jit
+from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import for_each
 
 Loss = Callable[[Float[Array, " parameter"]], Float[Array, ""]]
 

@@ -13,7 +13,8 @@ from numpyro.infer.util import potential_energy
 from jaxpomdp.inference.likelihood import Likelihood
 from jaxpomdp.inference.optimise import constrain, descend, with_forward_gradient
 from jaxpomdp.inference.priors import Priors
-from jaxpomdp.numerics.compiling import for_each, jit
+from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import for_each
 
 # numpyro keeps one stack of effect handlers for the whole process, so only one thread may trace a model at a time.
 _TRACING_LOCK = threading.RLock()

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpomdp.numerics import schedule
+
 # Up to this many points, a traced search compares with them all, which needs no loop. It affects only speed.
 _LARGEST_GRID_TO_COMPARE = 512
 
@@ -96,6 +98,17 @@ def nearest(grid: Float[Array, " point"], values: Float[Array, "*batch"]) -> Int
     return order[jnp.searchsorted(midpoints, values, method=method)]
 
 
+def _can_compare_with_all(comparisons: int) -> bool:
+    """Whether the schedule would rather make this many comparisons at once than bisect."""
+    return comparisons <= schedule.current().block_elements
+
+
+def search_sorted(points: Float[Array, " point"], values: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
+    """How many of these increasing points lie below each value."""
+    method = "compare_all" if _can_compare_with_all(points.size * values.size) else "scan"
+    return jnp.searchsorted(points, values, method=method)
+
+
 def _nearest_on_host(grid: Float[np.ndarray, " point"], values: Float[np.ndarray, "*batch"]) -> Int[Array, "*batch"]:
     """`nearest` with NumPy, which has nothing to compile."""
     order = np.argsort(grid, kind="stable").astype(np.int32)
@@ -136,9 +149,11 @@ class _Bracket(NamedTuple):
 def draw_from_rows(
     probabilities: Float[Array, "row outcome"], row: Int[Array, "*batch"], uniform: Float[Array, "*batch"]
 ) -> Int[Array, "*batch"]:
-    """`draw` from the given rows of a matrix, by bisection, which fetches few of their entries."""
+    """`draw` from the given rows of a matrix, if need be by bisection, which fetches few of their entries."""
     outcomes = probabilities.shape[1]
     cumulative = probabilities.cumsum(-1)
+    if _can_compare_with_all(uniform.size * outcomes):
+        return draw(cumulative[row], uniform)
     threshold = uniform * cumulative[row, -1]
 
     def bisect(_: int, bracket: _Bracket) -> _Bracket:

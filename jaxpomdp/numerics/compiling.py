@@ -16,7 +16,7 @@ from typing import Any, Literal, TypeVar, cast
 import equinox as eqx
 import jax
 
-from jaxpomdp.numerics import programs
+from jaxpomdp.numerics import devices, programs, schedule
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.program_keys import Call
 
@@ -43,7 +43,7 @@ def _is_known(option: str, value: object) -> bool:
 
 def compiler_options(work: Work = "products") -> dict[str, Any]:
     """XLA's options for a kind of work. There are none for an accelerator."""
-    if jax.default_backend() != "cpu":
+    if not devices.is_on_cpu():
         return {}
     level = _OPTIMISATION_LEVELS[work]
     # JAX's own switch for quick compiling is followed, except for scalar loops, where it costs far more than it saves.
@@ -62,13 +62,6 @@ def _probe() -> bool:
 def is_staging(arguments: object) -> bool:
     """Whether a call with these arguments would be traced. Inside `jit` it is, even if they are all constants."""
     return is_traced((arguments, _probe()))
-
-
-def for_each(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Map a function over first axes: in lockstep on an accelerator, and in turn on a CPU, which compiles sooner."""
-    if jax.default_backend() == "cpu":
-        return jax.lax.map(lambda slices: function(*slices), arrays)
-    return jax.vmap(function)(*arrays)
 
 
 class _Once:
@@ -104,10 +97,15 @@ class _Compiled:
         self.function, self.static, self.work = function, static, work
         self.signature = inspect.signature(function)
         self.nested = jax.jit(function, static_argnames=static)
-        self.outermost = _Once()  # Finding the options starts JAX's back end, which an import must not.
+        # By platform. Finding the options starts JAX's back end, which an import must not.
+        self.outermost: dict[str, _Once] = {}
         self.is_ours = function.__module__.startswith("jaxpomdp.") and "<" not in function.__qualname__
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with schedule.use(schedule.current()):  # However it was chosen, it is then part of the key of JAX's traces.
+            return self._run(args, kwargs)
+
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if is_staging((args, kwargs)):
             return self.nested(*args, **kwargs)
         if self.is_ours and programs.are_kept():
@@ -116,7 +114,8 @@ class _Compiled:
             arrays, structure = jax.tree.flatten(arguments)
             if program := self._kept_program(static, structure, arrays):
                 return program(arrays)
-        return self.outermost.get(self._with_options)(*args, **kwargs)
+        outermost = self.outermost.setdefault(devices.default_device().platform, _Once())
+        return outermost.get(self._with_options)(*args, **kwargs)
 
     def _with_options(self) -> Callable[..., Any]:
         return jax.jit(self.function, static_argnames=self.static, compiler_options=compiler_options(self.work))
@@ -127,7 +126,7 @@ class _Compiled:
         types = tuple((kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, arrays))
         function = self.function
         name = f"{function.__module__}.{function.__qualname__}"
-        call = Call(name, self.work, static, structure, types, repr(jax.config.values))
+        call = Call(name, self.work, static, structure, types, repr(jax.config.values), schedule.current().name)
         with _PROGRAMS_LOCK:
             program = _program_for(self, call)
         return program.get(

@@ -24,6 +24,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import dot
+from jaxpomdp.numerics.loops import repeat_while
 
 LinearMap = Callable[[Array], Array]
 
@@ -102,7 +103,7 @@ def _gmres_cycle(
 
     empty = jnp.zeros((directions, target.size), target.dtype)
     start = _KrylovState(jnp.int32(0), directions=empty, images=empty, residual=target, solution=jnp.zeros_like(target))
-    return jax.lax.while_loop(unfinished, add_direction, start).solution
+    return repeat_while(unfinished, add_direction, start).solution
 
 
 class _RestartState(NamedTuple):

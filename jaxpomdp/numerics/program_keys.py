@@ -2,7 +2,7 @@
 
 - The function's name, its static arguments, and the structure, shapes and types of the others.
 - This package's source, and the versions of Python and of the libraries that trace.
-- The device, the processor's instruction set, JAX's settings and XLA's flags.
+- The device, the processor's instruction set, the schedule, JAX's settings and XLA's flags.
 
 A user's own function or class could change unseen, so a call that involves one has no key.
 """
@@ -19,7 +19,7 @@ import types
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
+from jaxpomdp.numerics import devices
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "numpyro", "optax", "scipy")
 _COVERED_PACKAGES = {"jaxpomdp", *_LIBRARIES, *sys.stdlib_module_names} - {"__main__"}
@@ -34,7 +34,8 @@ class Call(NamedTuple):
     static: tuple[tuple[str, Any], ...]
     structure: Any  # Of the other arguments, by name.
     arrays: tuple[tuple[tuple[int, ...], str, bool], ...]  # Their leaves' shapes, types, and whether those are weak.
-    settings: str  # JAX's.
+    settings: str  # JAX's, which include its default device.
+    schedule: str
 
 
 class Key(NamedTuple):
@@ -114,9 +115,8 @@ _SOURCE = _source_digest()
 
 
 @functools.cache
-def _installation() -> bytes:
+def _installation(device: devices.Device) -> bytes:
     """The code and the machine."""
-    device = jax.devices()[0]
     versions = [importlib.metadata.version(library) for library in _LIBRARIES]
     machine = [platform.machine(), _instruction_set(), device.device_kind, device.client.platform_version]
     return _SOURCE + repr((sys.version, versions, machine, os.environ.get("XLA_FLAGS"))).encode()
@@ -133,4 +133,4 @@ def key_of(call: Call) -> Key | None:
         return None
     if sorted(describer.order) != list(range(len(call.arrays))):
         return None
-    return Key(hashlib.sha256(_installation() + buffer.getvalue()).hexdigest(), describer.order)
+    return Key(hashlib.sha256(_installation(devices.default_device()) + buffer.getvalue()).hexdigest(), describer.order)

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxpomdp.numerics import cache_folder
+from jaxpomdp.numerics import cache_folder, devices
 from jaxpomdp.numerics.program_keys import Call, key_of, pickled
 
 _folder: Path | None = None  # That of JAX's own cache.
@@ -32,9 +32,9 @@ def keep_in(folder: Path | None) -> None:
 
 
 def are_kept() -> bool:
-    """Whether there is a folder, and calls are run in the ordinary way on the first device."""
+    """Whether there is a folder, and calls are run in the ordinary way by a single process."""
     settings = jax.config.values
-    is_ordinary = not (settings["jax_disable_jit"] or settings["jax_debug_nans"] or settings["jax_default_device"])
+    is_ordinary = not (settings["jax_disable_jit"] or settings["jax_debug_nans"])
     return _folder is not None and is_ordinary and jax.process_count() == 1
 
 
@@ -76,8 +76,9 @@ def _load(content: bytes) -> tuple[jax.stages.Compiled, Any]:
     if b"lapack_" in content:  # JAX finds LAPACK's routines only when it lowers a call to one.
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
     (code, arguments, results), numbered_result = pickle.loads(content)
+    device = devices.default_device()
     return serialize_executable.deserialize_and_load(
-        code, arguments, results, execution_devices=jax.devices()[:1]
+        code, arguments, results, backend=device.client, execution_devices=[device]
     ), numbered_result
 
 

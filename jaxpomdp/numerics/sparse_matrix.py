@@ -24,7 +24,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import dot, indices, take
+from jaxpomdp.numerics.loops import sum_over
 from jaxpomdp.numerics.sparse_layout import lay_out
 
 if TYPE_CHECKING:
@@ -137,15 +139,12 @@ class SparseMatrix(eqx.Module):
 def _untiled_piece_products(
     weights: Float[Array, "slot piece"], columns: Int[Array, "slot piece"], values: Float[Array, "column ..."]
 ) -> Float[Array, "piece ..."]:
-    """Looping over the slots is several times faster on a CPU than one large gather and a sum."""
+    """On a CPU, one slot at a time is several times faster than one large gather and a sum."""
 
-    def add_slot(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        weight, column = slot
-        return total + weight.reshape(-1, *[1] * (values.ndim - 1)) * take(values, column), None
+    def for_slot(weight: Array, column: Array) -> Array:
+        return weight.reshape(-1, *[1] * (values.ndim - 1)) * take(values, column)
 
-    zeros = jnp.zeros((weights.shape[1], *values.shape[1:]), values.dtype)
-    total, _ = jax.lax.scan(add_slot, zeros, (weights, columns), unroll=1 if values.ndim == 1 else _BATCH_UNROLL)
-    return total
+    return sum_over(for_slot, weights, columns, unroll=1 if values.ndim == 1 else _BATCH_UNROLL)
 
 
 def _tiled_piece_products(
@@ -155,7 +154,7 @@ def _tiled_piece_products(
         piece_weights, piece_columns = piece
         return dot(piece_weights, take(values, piece_columns))
 
-    if weights[0].size >= _LARGE_PIECE and jax.default_backend() == "cpu":
+    if weights[0].size >= _LARGE_PIECE and schedule.current() == schedule.CPU:
         return jax.lax.map(multiply_piece, (weights, columns.T))
     return jax.vmap(dot)(weights, take(values, columns.T))
 

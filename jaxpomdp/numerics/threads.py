@@ -2,16 +2,19 @@
 
 import collections
 import contextlib
+import dataclasses
 import functools
+import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
+from jaxpomdp.numerics import devices, schedule
 from jaxpomdp.numerics.arrays import working_dtype
 
 if TYPE_CHECKING:
@@ -25,21 +28,24 @@ _MOST_WORKERS = 16  # By default. Each holds a job's memory, and all share Pytho
 _PENDING_PER_WORKER = 8  # More keeps the workers busy behind one slow job, but holds more results in memory.
 
 _BACKGROUND: set[Future[Any]] = set()
+_worker = threading.local()  # In a thread of `in_threads`, its `pool`.
 
 
 def cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The number of cores that this process may use. Slurm does not always bind a task to those that it asked for."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return min(available, int(asked)) if asked.isdigit() and int(asked) > 0 else available
 
 
-def _in_callers_precision(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A precision that was chosen in a `with` block holds for one thread only, so is passed on."""
+def _with_callers_settings(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A precision, device or schedule that was chosen in a `with` block holds for one thread only, so is passed on."""
     uses_float64 = working_dtype() == np.float64
+    device = devices.chosen_device()
+    in_use = schedule.chosen()
 
     def call(*arguments: object) -> Result:
-        with jax.enable_x64(uses_float64):
+        with jax.enable_x64(uses_float64), jax.default_device(device), schedule.use(in_use):
             return function(*arguments)
 
     return call
@@ -48,7 +54,7 @@ def _in_callers_precision(function: Callable[..., Result]) -> Callable[..., Resu
 def in_background(function: Callable[[], Result]) -> Future[Result]:
     """Start the function in a thread of its own. Python waits for that before it exits."""
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(_in_callers_precision(function))
+    future = pool.submit(_with_callers_settings(function))
     pool.shutdown(wait=False)
     _BACKGROUND.add(future)
     future.add_done_callback(_BACKGROUND.discard)
@@ -65,26 +71,91 @@ def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
     return list(in_threads(lambda job: job(), jobs))
 
 
+def workers_by_default() -> int:
+    """How many jobs run at once, unless a caller says."""
+    return min(cores(), _MOST_WORKERS)
+
+
+@contextlib.contextmanager
+def _pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """The pool that this thread belongs to, or else a new one."""
+    if hasattr(_worker, "pool"):
+        yield _worker.pool
+        return
+    with ThreadPoolExecutor(workers, initializer=lambda: setattr(_worker, "pool", pool)) as pool:
+        yield pool
+
+
+@dataclasses.dataclass
+class _Job(Generic[Result]):
+    """A call that has been offered to a pool."""
+
+    call: Callable[[], Result]
+    future: Future[Result]
+
+    def take_back(self) -> None:
+        """Make the call in this thread, unless another has begun it."""
+        if self.future.cancel():
+            self.future = Future()
+            try:
+                self.future.set_result(self.call())
+            except Exception as error:
+                self.future.set_exception(error)
+
+
+def _first_result(pending: collections.deque[_Job[Result]]) -> Result:
+    """A worker takes its own jobs back while it waits, since every other worker may be waiting too."""
+    if hasattr(_worker, "pool"):
+        for job in pending:
+            if pending[0].future.done():
+                break
+            job.take_back()
+    result = pending[0].future.result()
+    pending.popleft()
+    return result
+
+
 def in_threads(
     function: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
 ) -> Iterator[Result]:
     """Like `map`, with several calls running at once, which pays because compiled code releases Python's lock.
 
     Results come in the items' order. If a call raises, or the iterator is closed, calls not yet begun are cancelled.
+    Called from one of its own jobs, it starts no more threads, but shares the work with any that are idle.
     """
-    workers = workers or min(cores(), _MOST_WORKERS)
-    call = _in_callers_precision(function)
-    pool = ThreadPoolExecutor(workers)
-    pending: collections.deque[Future[Result]] = collections.deque()
-    try:
-        for item in items:
-            pending.append(pool.submit(call, item))
-            if len(pending) > _PENDING_PER_WORKER * workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    workers = workers or workers_by_default()
+    call = _with_callers_settings(function)
+    pending: collections.deque[_Job[Result]] = collections.deque()
+    with _pool(workers) as pool:
+        try:
+            for item in items:
+                pending.append(_Job(functools.partial(call, item), pool.submit(call, item)))
+                if len(pending) > _PENDING_PER_WORKER * workers:
+                    yield _first_result(pending)
+            while pending:
+                yield _first_result(pending)
+        finally:
+            # Those that have begun may still need the pool.
+            wait([job.future for job in pending if not job.future.cancel()])
+
+
+def merged(streams: Sequence[Iterator[Result]]) -> Iterator[Result]:
+    """The items of all the streams as they come. Each stream is advanced in a thread, one item at a time."""
+    if hasattr(_worker, "pool"):  # Its other threads may all be busy.
+        yield from itertools.chain(*streams)
+        return
+    advance = _with_callers_settings(lambda stream: list(itertools.islice(stream, 1)))
+    with _pool(max(len(streams), workers_by_default())) as pool:
+        running = {pool.submit(advance, stream): stream for stream in streams}
+        try:
+            while running:
+                finished = next(as_completed(running))
+                stream = running.pop(finished)
+                for item in finished.result():
+                    running[pool.submit(advance, stream)] = stream
+                    yield item
+        finally:
+            wait(running)
 
 
 @functools.cache

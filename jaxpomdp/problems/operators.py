@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 
 from jaxpomdp.numerics.arrays import contract, dot, draw, indices
 from jaxpomdp.numerics.checks import check_memory
+from jaxpomdp.numerics.loops import for_each
 
 # Each of these chooses between two ways to the same answer, so is a matter of speed and memory.
 _MOST_ROWS_FOR_EXPLICIT_CHAIN = 1024  # S·A. By default, forming a chain forms the whole tensor first.
@@ -226,11 +227,10 @@ class Dense(Transition):
             under_every_action = contract(f"ni,a{matrix_axes}->anj", vectors, self.table)
             return under_every_action[action, indices(len(vectors))]
 
-        def multiply_one(pair: tuple[Array, Array]) -> Float[Array, " state"]:
-            vector, vector_action = pair
+        def multiply_one(vector: Array, vector_action: Array) -> Float[Array, " state"]:
             return contract(f"i,{matrix_axes}->j", vector, self.table[vector_action])
 
-        return jax.lax.map(multiply_one, (vectors, action))
+        return for_each(multiply_one, vectors, action, elements=self.shape[1] ** 2)
 
     def expect_each(
         self, values: Float[Array, "row next_state"], action: Int[Array, "*#row"]

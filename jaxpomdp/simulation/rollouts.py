@@ -17,9 +17,10 @@ from jaxtyping import Array, Float, Int, Shaped, UInt32
 from numpy.typing import ArrayLike
 
 from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.numerics import checks
+from jaxpomdp.numerics import checks, schedule
 from jaxpomdp.numerics.arrays import dot, draw
 from jaxpomdp.numerics.compiling import is_staging, jit
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.problems.grids import Grids, Labels
 from jaxpomdp.problems.models import MDP, POMDP, Problem, as_belief
@@ -33,6 +34,9 @@ if TYPE_CHECKING:
 # The most replicates that run together. Larger blocks make larger products, but hold more beliefs at once and
 # leave fewer blocks to share among cores. Each block has its own key, so changing this changes a seed's runs.
 _BLOCK_REPLICATES = 2560
+_ARRAYS_PER_BELIEF = (
+    16  # Roughly, with the scores of its search. It limits the blocks that an accelerator takes at once.
+)
 SEEDS = 2**31  # A seed is held as an int32.
 
 # A run's first state: its index, a distribution over states, a value for each variable, or None for the default.
@@ -202,8 +206,8 @@ def _run_policy(
     def run_block(key_data: Array) -> _Trajectories:
         return _run_block(truth, policy, start, key_data, years, block_replicates, survey_first)
 
-    if is_staging((truth, policy, start, seed)) or jax.default_backend() != "cpu":
-        return jax.lax.map(run_block, keys)
+    if is_staging((truth, policy, start, seed)) or schedule.current() != schedule.CPU:
+        return for_each(run_block, keys, elements=_ARRAYS_PER_BELIEF * block_replicates * start.size)
     by_block = in_threads(lambda key_data: jax.device_get(run_block(key_data)), np.asarray(keys))
     return jax.tree.map(lambda *arrays: np.stack(arrays), *by_block)
 

@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpomdp.numerics.arrays import dot
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.linear import rounding_allowance
+from jaxpomdp.numerics.loops import repeat_while
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.dynamic import greedy, mask_forbidden, tie_width
@@ -160,7 +161,7 @@ def _accelerate(
         gram=dot(empty, empty.T),
         best=start,
     )
-    search = jax.lax.while_loop(unfinished, sweep, first)
+    search = repeat_while(unfinished, sweep, first)
     return search.best, search.sweeps
 
 
@@ -181,7 +182,7 @@ def _half_steps(mdp: MDP, limits: Limits, start: _Candidate, max_sweeps: Int[Arr
         values, residual = loop.candidate
         return _HalfSteps(_Candidate.sweep(mdp, values + (residual - residual.mean()) / 2), loop.sweeps + 1)
 
-    return jax.lax.while_loop(unfinished, sweep, _HalfSteps(start, jnp.int32(0)))
+    return repeat_while(unfinished, sweep, _HalfSteps(start, jnp.int32(0)))
 
 
 class _Extrapolation(NamedTuple):

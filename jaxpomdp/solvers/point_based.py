@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpomdp.numerics.arrays import argmax, dot, normalise
+from jaxpomdp.numerics import schedule
+from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise, search_sorted
 from jaxpomdp.numerics.compiling import is_staging
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.solvers.stopping import Limits
 
@@ -42,23 +44,29 @@ class BestVector(NamedTuple):
 
 
 def best_vectors(
-    scores: Callable[[Int[Array, ""]], Float[Array, "... vector"]], batches: Int[Array, ""], batch_size: int
+    scores: Callable[[Int[Array, ""]], Float[Array, "... vector"]], batches: Int[Array, ""], capacity: int
 ) -> BestVector:
-    """Search vectors a batch at a time, so that the number of `batches` can be traced while shapes stay fixed.
+    """Search the first `batches` of vectors, of `capacity` in all. That number can be traced, while shapes stay fixed.
 
     `scores(k)` has the scores of the k-th batch's vectors along its last axis.
     """
+    one_batch = jax.eval_shape(scores, jnp.int32(0))
+    *shape, batch_size = one_batch.shape
+
+    def best_in(batch: Int[Array, ""]) -> BestVector:
+        batch_scores = scores(batch)
+        return BestVector(batch_scores.max(-1), batch * batch_size + argmax(batch_scores))
+
+    if not schedule.current().prunes:
+        by_batch = for_each(best_in, indices(capacity), elements=one_batch.size)
+        score, vector = (jnp.moveaxis(field, 0, -1) for field in by_batch)
+        score = jnp.where(jnp.broadcast_to(indices(capacity) < batches, score.shape), score, -jnp.inf)
+        return BestVector(score.max(-1), jnp.take_along_axis(vector, argmax(score)[..., None], -1)[..., 0])
 
     def search_batch(batch: Array, best: BestVector) -> BestVector:
-        batch_scores = scores(batch)
-        highest = batch_scores.max(-1)
-        return BestVector(
-            score=jnp.maximum(highest, best.score),
-            vector=jnp.where(highest > best.score, batch * batch_size + argmax(batch_scores), best.vector),
-        )
+        score, vector = best_in(batch)
+        return BestVector(jnp.maximum(score, best.score), jnp.where(score > best.score, vector, best.vector))
 
-    one_batch = jax.eval_shape(scores, jnp.int32(0))
-    shape = one_batch.shape[:-1]
     none_yet = BestVector(jnp.full(shape, -jnp.inf, one_batch.dtype), jnp.zeros(shape, jnp.int32))
     return jax.lax.fori_loop(jnp.int32(0), batches, search_batch, none_yet)
 
@@ -89,18 +97,41 @@ def select_belief_points(
     if group is not None:
         pairwise = jnp.where(group[:, None] == group[None, :], pairwise, jnp.inf)
 
-    def choose(distances: Array, _: None) -> tuple[Array, Array]:
-        reduction = dot(jnp.maximum(distances[None, :] - pairwise, 0), weights)
-        choice = reduction.argmax()
-        return jnp.minimum(distances, pairwise[choice]), choice.astype(jnp.int32)
+    together = min(schedule.current().points_per_pick, len(features))
 
-    _, choices = jax.lax.scan(choose, distances.astype(jnp.float32), length=count)
-    return choices
+    def choose(distances: Array, _: None) -> tuple[Array, Array]:
+        shortening = jnp.maximum(distances[None, :] - pairwise, 0)  # Of each column's distance, by each row's belief.
+        reduction = dot(shortening, weights)
+        choices = (
+            reduction.argmax()[None] if together == 1 else _least_overlapping(shortening, weights, reduction, together)
+        )
+        return jnp.minimum(distances, pairwise[choices].min(0)), choices.astype(jnp.int32)
+
+    _, choices = jax.lax.scan(choose, distances.astype(jnp.float32), length=-(-count // together))
+    return choices.ravel()[:count]
+
+
+def _least_overlapping(
+    shortening: Float[Array, "choice belief"],
+    weights: Float[Array, " belief"],
+    reduction: Float[Array, " choice"],
+    count: int,
+) -> Int[Array, " count"]:
+    """Several choices at once. Each is credited only with the reduction that it does not share with a better one.
+
+    Two choices share Σ w·min(x, y) of their shortenings x and y. That is at most Σ w·√(x·y), which is one product.
+    """
+    roots = jnp.sqrt(shortening * weights[None, :])
+    choice = indices(reduction.size)
+    is_tied_and_earlier = (reduction[None, :] == reduction[:, None]) & (choice[None, :] < choice[:, None])
+    is_better = (reduction[None, :] > reduction[:, None]) | is_tied_and_earlier
+    shared = jnp.where(is_better, dot(roots, roots.T), 0).max(1)
+    return jax.lax.top_k(reduction - shared, count)[1]
 
 
 def systematic_resample(weights: Float[Array, " belief"], count: int) -> Int[Array, " count"]:
     """Indices in proportion to their weights, at evenly spaced quantiles rather than random ones."""
     cumulative = weights.cumsum()
     quantiles = (jnp.arange(count, dtype=weights.dtype) + 0.5) / count
-    index = jnp.searchsorted(cumulative, quantiles * cumulative[-1])
+    index = search_sorted(cumulative, quantiles * cumulative[-1])
     return jnp.minimum(index, weights.size - 1).astype(jnp.int32)

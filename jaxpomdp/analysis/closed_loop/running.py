@@ -15,7 +15,7 @@ from jaxpomdp.analysis.closed_loop.manager import Manager, Place
 from jaxpomdp.analysis.closed_loop.world import Outcome, Scenario, World, open_world
 from jaxpomdp.ecology.operating.protocol import OperatingModel, StockYear
 from jaxpomdp.ecology.procedures.protocol import is_self_contained
-from jaxpomdp.numerics import threads
+from jaxpomdp.numerics import schedule, threads
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.compiling import is_staging
 
@@ -88,7 +88,7 @@ def run_procedure(
 def _block_size(replicates: int) -> int:
     """An accelerator takes them all. A CPU's cores each take a like number of equal blocks."""
     least, most = _BLOCK_SIZES
-    if jax.default_backend() != "cpu":
+    if schedule.current() != schedule.CPU:
         return replicates
     workers = max(1, min(threads.cores(), replicates // least))
     return math.ceil(replicates / (workers * math.ceil(replicates / (workers * most))))

@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import toeplitz
 from jaxtyping import Array, Float, Key
 
 from jaxpomdp.ecology.operating.protocol import ByYear
 from jaxpomdp.errors import InputError, check_choice
-from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.numerics import checks, schedule
+from jaxpomdp.numerics.arrays import dot, working_dtype
 
 Keys = Key[Array, " replicate"]
 History = str | Float[Array, " year"]
@@ -44,7 +45,12 @@ def autocorrelated(keys: Keys, years: int, autocorrelation: Float[Array, ""]) ->
         return autocorrelation * last + jnp.sqrt(1 - autocorrelation**2) * fresh, last
 
     fresh = normals(keys, years + 1)
-    return jax.lax.scan(next_year, fresh[0], fresh[1:])[1]
+    if schedule.current().block_size(years, years) < years:
+        return jax.lax.scan(next_year, fresh[0], fresh[1:])[1]
+    # In one product: year t has ρᵗ⁻ˢ of what year s added.
+    added = jnp.concatenate([fresh[:1], jnp.sqrt(1 - autocorrelation**2) * fresh[1:years]])
+    powers = jnp.cumprod(jnp.full(years, autocorrelation, fresh.dtype).at[0].set(1))
+    return dot(jnp.tril(toeplitz(powers)), added)
 
 
 def checked_autocorrelation(value: object) -> Float[Array, ""]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpomdp.ecology.operating.protocol import ByReplicate
 from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import repeat_while
 from jaxpomdp.numerics.roots import bisect
 
 MAX_FISHING = 5.0  # The most F that a fleet can exert, as in Fischer, De Oliveira and Kell (2020).
@@ -96,7 +97,7 @@ def fishing_for(schedules: Schedules, numbers: AtAge, target: ByReplicate) -> By
         return _Search(fishing, fishing - search.fishing > _LAST_STEP * fishing)
 
     first = _Search(rough_step(jnp.zeros(1, jnp.float32)), jnp.ones(target.shape, bool))
-    near = jax.lax.while_loop(lambda search: search.is_open.any(), improve, first)
+    near = repeat_while(lambda search: search.is_open.any(), improve, first)
     return _newton_step(schedules, numbers, target, near.fishing.astype(target.dtype))
 
 

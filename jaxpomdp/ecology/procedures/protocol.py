@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.numerics import checks
+from jaxpomdp.numerics import checks, schedule
 
 Procedure = Callable[..., tuple[Any, Any]]
 Record = Float[Array, "replicate year"]
@@ -74,6 +74,11 @@ def last_known(record: Record, count: int, known_in: Record | None = None) -> Fl
     """
     values = jnp.asarray(record[:, -_RECENT_YEARS:]).T
     guide = values if known_in is None else jnp.asarray(known_in[:, -_RECENT_YEARS:]).T
+    if schedule.current().block_size(len(values), count * len(record)) == len(values):  # All years at once.
+        is_known = ~jnp.isnan(guide)
+        known_later = is_known.sum(0, keepdims=True) - is_known.cumsum(0)
+        is_chosen = is_known[None] & (known_later[None] == jnp.arange(count)[::-1, None, None])
+        return jnp.where(is_chosen.any(1), jnp.where(is_chosen, values[None], 0).sum(1), jnp.nan)
 
     def take_in(queue: Array, year: tuple[Array, Array]) -> tuple[Array, None]:
         value, known = year

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
-from jaxpomdp.numerics.compiling import for_each, jit
+from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.models import MDP, POMDP, Problem, as_belief
 from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.api import check_limits, detach, prepare

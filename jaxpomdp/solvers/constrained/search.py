@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpomdp.numerics.compiling import for_each, is_staging, jit
+from jaxpomdp.numerics.compiling import is_staging, jit
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.solvers import point_based, stopping

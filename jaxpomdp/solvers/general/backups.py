@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import argmax, dot, indices
 from jaxpomdp.solvers.general.evaluation import Controller, Vectors
 from jaxpomdp.solvers.general.views import SingleBlock, View, dot_by_edge
@@ -58,7 +59,8 @@ def backup(
     shortfall = (vectors - envelope[:, None, :]).astype(jnp.float32)
     shortfall = shortfall.reshape(blocks, -1, batch_size, states).transpose(1, 0, 3, 2)
 
-    largest_chunk = 2 ** max(0, int(math.log2(_CHUNK_ELEMENTS / (edges * max(states, batch_size)))))
+    chunk_elements = max(_CHUNK_ELEMENTS, schedule.current().block_elements)
+    largest_chunk = 2 ** max(0, int(math.log2(chunk_elements / (edges * max(states, batch_size)))))
     chunk_size = math.gcd(batch_size, largest_chunk)
 
     def backup_chunk(chunk: Array, controller: Controller) -> Controller:
@@ -94,7 +96,6 @@ def _best_nodes(
 ) -> Controller:
     """Try the actions in turn, and keep the best node for each belief."""
     blocks, count, actions = optimistic_scores.shape
-    batch_size = shortfall.shape[3]
     beliefs = beliefs + _TRACE * view.valid[:, None, :].astype(beliefs.dtype)
 
     def try_action(best: _ScoredNodes, action: Int[Array, "..."]) -> tuple[_ScoredNodes, None]:
@@ -103,7 +104,7 @@ def _best_nodes(
         def shortfalls_at_posteriors(batch: Array) -> Float[Array, "edge belief node"]:
             return dot_by_edge(posteriors, view.at_target(shortfall[batch], action))
 
-        best_shortfall, link = best_vectors(shortfalls_at_posteriors, batches, batch_size)
+        best_shortfall, link = best_vectors(shortfalls_at_posteriors, batches, len(shortfall))
         node_action = jnp.broadcast_to(action, (blocks, count)).astype(jnp.int32)
         optimistic_score = jnp.take_along_axis(optimistic_scores, node_action[..., None], 2)[..., 0]
         score = optimistic_score + view.discount * view.sum_over_edges(best_shortfall.astype(beliefs.dtype), action)

@@ -6,11 +6,11 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import draw, indices, take
+from jaxpomdp.numerics.loops import sum_over
 from jaxpomdp.solvers.general.views import View
 
 _MOST_UNROLLED = 4  # Terms that are written out fuse into one pass over memory, but each must be compiled.
@@ -25,12 +25,7 @@ def _sum_over_entries(term: Callable[..., Array], *tables: Array) -> Array:
 
     if entries <= _MOST_UNROLLED:
         return functools.reduce(jnp.add, (term(*entry(index)) for index in range(entries)))
-
-    def add_term(total: Array, arguments: tuple[Array, ...]) -> tuple[Array, None]:
-        return total + term(*arguments), None
-
-    total, _ = jax.lax.scan(add_term, jnp.zeros_like(jax.eval_shape(term, *entry(0))), tables)
-    return total
+    return sum_over(term, *tables)
 
 
 class Blocks(View):

@@ -20,7 +20,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import indices
+from jaxpomdp.numerics.loops import repeat_while
 from jaxpomdp.solvers.general.views import View
 
 Vectors = Float[Array, "block node state"]
@@ -76,7 +78,14 @@ class Sweep(NamedTuple):
 def sweep(
     view: View, controller: Controller, vectors: Vectors, batch_size: int, batches: Array, *, gauss_seidel: bool
 ) -> Sweep:
-    """Back up the first batches of nodes in turn. With `gauss_seidel`, each batch reads the new vectors so far."""
+    """Back up the first batches of nodes in turn. With `gauss_seidel`, each batch reads the new vectors so far.
+
+    A schedule that does not prune takes all batches at once, so each reads the old vectors. The proof allows either.
+    """
+    if not schedule.current().prunes:
+        in_use = (indices(vectors.shape[1]) < batches * batch_size)[None, :, None]
+        swept = jnp.where(in_use, backup_vectors(view, controller.action, controller.link, vectors), vectors)
+        return Sweep(swept, jnp.abs(swept - vectors).max())
 
     def backup_batch(batch: Array, so_far: Sweep) -> Sweep:
         def in_batch(by_node: Array) -> Array:
@@ -146,9 +155,7 @@ def _iterate(
         def stage_unfinished(iteration: _Iteration) -> Array:
             return (iteration.sweeps < sweeps + stage_length) & unfinished(iteration)
 
-        return _Stage(
-            jax.lax.while_loop(stage_unfinished, sweep_once, _Iteration(sweeps, vectors, unmeasured)), vectors
-        )
+        return _Stage(repeat_while(stage_unfinished, sweep_once, _Iteration(sweeps, vectors, unmeasured)), vectors)
 
     initial = _Stage(_Iteration(jnp.int32(0), guess, unmeasured), guess)
     return jax.lax.while_loop(lambda stage: unfinished(stage.iteration), run_stage, initial).iteration

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import contract, indices
+from jaxpomdp.numerics.loops import for_each, repeat_while
 from jaxpomdp.solvers.general.views import SingleBlock, View, dot_by_edge
 
 CornerBound = Float[Array, "block state action"]
@@ -71,7 +72,8 @@ def fast_informed_sweep(view: View, q_values: CornerBound) -> CornerBound:
     def next_value(action: Array) -> Float[Array, "block state"]:
         return view.sum_over_edges(view.expect_by_edge(q_values, action).max(2), action)
 
-    next_values = jax.lax.map(next_value, indices(view.sizes.actions))
+    _, states, actions, edges = view.sizes
+    next_values = for_each(next_value, indices(actions), elements=edges * states * actions)
     return view.reward + view.discount * jnp.moveaxis(next_values, 0, 2)
 
 
@@ -131,7 +133,7 @@ def _iterate_to_fixed_point(
         return _ValueIteration(iteration.sweeps + 1, swept, largest_rise, unconverged)
 
     initial = _ValueIteration(jnp.int32(0), bound, jnp.zeros_like(tail_weight), jnp.bool_(True))
-    final = jax.lax.while_loop(unfinished, step, initial)
+    final = repeat_while(unfinished, step, initial)
 
     # Apply (2). The smaller of two upper bounds is an upper bound.
     shift = final.largest_rise * tail_weight + view.allowance(final.q_values) / (1 - view.discount)
@@ -184,10 +186,10 @@ def tighter_informed_bound(
 
         Q*(δ_s, a) ≤ R(s, a) + γ Σ_e max_a' U(a, e, s, a') + η.                     (5)
     """
-    blocks, states, actions, _ = view.sizes
+    blocks, states, actions, edges = view.sizes
     corners = jnp.broadcast_to(jnp.eye(states, dtype=corner_bound.dtype), (blocks, states, states))
     all_actions = indices(actions)
-    posteriors = jax.lax.map(lambda a: view.posteriors(corners, a), all_actions)  # m, by action, edge, s and s'.
+    posteriors = for_each(lambda a: view.posteriors(corners, a), all_actions)  # m, by action, edge, s and s'.
     allowance = view.allowance(corner_bound)
 
     def expect_with_allowance(values: Float[Array, "block state next_action"]) -> TighterBound:
@@ -197,7 +199,7 @@ def tighter_informed_bound(
             expected = dot_by_edge(posteriors[action], view.at_target(values, action))
             return expected + allowance * posteriors[action].sum(2, keepdims=True)
 
-        return jax.lax.map(for_action, all_actions)
+        return for_each(for_action, all_actions)
 
     expected_reward = expect_with_allowance(view.reward)
 
@@ -213,7 +215,8 @@ def tighter_informed_bound(
             products = contract("est,ebftc->ecfbs", rows, next_bound)
             return products.max(1).sum(1).mT.reshape(-1, states, actions)
 
-        swept = jnp.minimum(iteration.bound, expected_reward + view.discount * jax.lax.map(next_value, all_actions))
+        next_values = for_each(next_value, all_actions, elements=edges * view.slots * actions**2 * states)
+        swept = jnp.minimum(iteration.bound, expected_reward + view.discount * next_values)
         largest_fall = jax.vmap(view.sum_over_edges)((iteration.bound - swept).max(3), all_actions).max()
         return _TighterIteration(iteration.sweeps + 1, swept, largest_fall)
 
@@ -223,7 +226,7 @@ def tighter_informed_bound(
 
     bound = jnp.minimum(bound, expect_with_allowance(corner_bound))  # (3)
     initial = _TighterIteration(jnp.int32(0), bound, jnp.full_like(allowance, jnp.inf))
-    bound = jax.lax.while_loop(unfinished, sweep, initial).bound
+    bound = repeat_while(unfinished, sweep, initial).bound
 
     next_values = jnp.moveaxis(jax.vmap(view.sum_over_edges)(bound.max(3), all_actions), 0, 2)
     return jnp.minimum(corner_bound, view.reward + view.discount * next_values + allowance), bound  # (5)

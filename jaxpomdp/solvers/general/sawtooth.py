@@ -14,12 +14,14 @@ This holds for *every* node k, so the choice of k is a heuristic, and only λ an
 action's value, and maximising afterwards, is at least as tight as interpolating the maxima.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import dot, indices
 from jaxpomdp.solvers.general.informed import CornerBound
 from jaxpomdp.solvers.general.views import View, dot_by_edge
@@ -174,6 +176,15 @@ def batches_for(nodes: Int[Array, ""], batch_size: int) -> Int[Array, ""]:
     return -(-nodes // batch_size)
 
 
+def _least(term: Callable[[Array], Array], count: int, ceiling: Array) -> Array:
+    """The least of the ceiling and term(0), term(1), ... An accelerator fuses them, and never holds them all."""
+    if schedule.current().block_size(count, ceiling.size) == count:
+        return jnp.minimum(ceiling, jax.vmap(term)(indices(count)).min(0))
+    return jax.lax.fori_loop(
+        0, count, lambda i, least: jnp.minimum(least, term(i)), ceiling, unroll=min(count, _UNROLL)
+    )
+
+
 def _choose_nodes(
     view: View,
     search: _NodeSearch,
@@ -200,19 +211,16 @@ def _choose_nodes(
         unconstrained = view.at_target(search.unconstrained[batch], action)
         gain = view.at_target(search.gain[batch], action)
 
-        def limit_by_state(state: Array, ratio: Array) -> Array:
-            limit = posteriors[:, :, state, None] * reciprocal[:, None, state] + unconstrained[:, None, state]
-            return jnp.minimum(ratio, limit)
+        def limit_by_state(state: Array) -> Array:
+            return posteriors[:, :, state, None] * reciprocal[:, None, state] + unconstrained[:, None, state]
 
-        ratio = jnp.ones((*probability.shape, batch_size), jnp.float32)
-        ratio = jax.lax.fori_loop(0, states, limit_by_state, ratio, unroll=min(states, _UNROLL))
+        ratio = _least(limit_by_state, states, jnp.ones((*probability.shape, batch_size), jnp.float32))
 
-        def limit_by_action(next_action: Array, improvement: Array) -> Array:
-            return jnp.minimum(improvement, ratio * gain[:, None, next_action] - advantage[:, :, next_action, None])
+        def limit_by_action(next_action: Array) -> Array:
+            return ratio * gain[:, None, next_action] - advantage[:, :, next_action, None]
 
-        improvement = jnp.full_like(ratio, jnp.inf)
-        improvement = jax.lax.fori_loop(0, actions, limit_by_action, improvement, unroll=min(actions, _UNROLL))
+        improvement = _least(limit_by_action, actions, jnp.full_like(ratio, jnp.inf))
         return jnp.where(ratio > ratio_if_equal, jnp.inf, improvement)
 
-    _, node = best_vectors(improvements, search.batches_in_use, batch_size)
+    _, node = best_vectors(improvements, search.batches_in_use, len(search.gain))
     return node

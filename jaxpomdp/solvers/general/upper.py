@@ -27,6 +27,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import dot, indices
+from jaxpomdp.numerics.loops import repeat_while
 from jaxpomdp.solvers.general import expansion, informed, sawtooth
 from jaxpomdp.solvers.general.informed import CornerBound, TighterBound
 from jaxpomdp.solvers.general.sawtooth import GraphNodes, Split
@@ -222,7 +223,7 @@ def _sweep_graph(view: View, upper: UpperBound, accuracy: Float[Array, ""]) -> U
         return _GraphIteration(iteration.sweeps + 1, node_bounds, largest_fall > accuracy * (1 - view.discount))
 
     initial = _GraphIteration(jnp.int32(0), upper.node_bounds, jnp.bool_(True))
-    node_bounds = jax.lax.while_loop(unfinished, sweep, initial).node_bounds
+    node_bounds = repeat_while(unfinished, sweep, initial).node_bounds
 
     corner_bound = upper.corner_bound
     if corner_nodes := graph_sizes(view).corner_nodes:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxpomdp.numerics.arrays import dot, indices, normalise
 from jaxpomdp.numerics.linear import rounding_allowance
+from jaxpomdp.numerics.loops import sum_over
 from jaxpomdp.problems.models import POMDP
 
 
@@ -222,11 +223,10 @@ def continuation(
 ) -> Float[Array, "node state"]:
     """γ Σ_s' T(a, s, s') Σ_z O(a, s', z)·vectors[link[k, z]](s'), for each controller node k and its action a."""
 
-    def add_observation(total: Array, observation: Array) -> tuple[Array, None]:
-        return total + problem.observation.likelihood(action, observation) * vectors[link[:, observation]], None
+    def for_observation(observation: Array) -> Array:
+        return problem.observation.likelihood(action, observation) * vectors[link[:, observation]]
 
-    zeros = jnp.zeros((len(action), vectors.shape[1]), vectors.dtype)
-    next_values, _ = jax.lax.scan(add_observation, zeros, indices(link.shape[1]))
+    next_values = sum_over(for_observation, indices(link.shape[1]))
     return problem.discount * problem.transition.expect_each(next_values, action)
 
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import argmax, dot, indices
-from jaxpomdp.numerics.compiling import for_each
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers import point_based
 from jaxpomdp.solvers.post_decision import regimes, search
@@ -61,13 +62,17 @@ def choose_freely(
     def action_before_survey(prior: Float[Array, " state"]) -> Int[Array, ""]:
         return best_actions(prior[None, :] * likelihoods, sharing=observations)[0]
 
-    lagged_action = for_each(action_before_survey, priors) if problem.observation_lag else None
+    scores_per_node = observations * problem.reward.shape[1] * len(guesses.vectors)
+    lagged_action = (
+        for_each(action_before_survey, priors, elements=scores_per_node) if problem.observation_lag else None
+    )
 
     # Node 0 chooses for every observation, since the other nodes fall back on its choices.
     probability = dot(priors, likelihoods.T)
     node = indices(len(priors))[:, None]
     is_searched = (node == 0) | ((probability > _NEGLIGIBLE_PROBABILITY) & (node < points.node_count))
-    searched_count = is_searched.sum(dtype=jnp.int32)
+    searched_count = is_searched.sum(dtype=jnp.int32) if schedule.current().prunes else is_searched.size
+    chunk_size = search.chunk_size(is_searched.size, max(priors.shape), if_pruning=search.CHUNK)
 
     # Posteriors with like means want like actions, so sorted chunks need to try few.
     # Means are scaled to stay below 1, the key that sorts the pairs that are not searched to the end.
@@ -77,12 +82,13 @@ def choose_freely(
 
     def choose_for_chunk(chunk: Int[Array, ""], choices: _Choices) -> _Choices:
         # Copies of the last pair fill up the last chunk.
-        pairs = order[jnp.minimum(chunk * search.CHUNK + indices(search.CHUNK), searched_count - 1)]
+        pairs = order[jnp.minimum(chunk * chunk_size + indices(chunk_size), searched_count - 1)]
         posteriors = priors[pairs // observations] * likelihoods[pairs % observations]
         action = best_actions(posteriors) if lagged_action is None else lagged_action[pairs // observations]
         successors = downweight_extinction(problem, transition.to_post_states(posteriors, action))
+        blocks, _, block_size = proximity.shape
         _, nearest_node = point_based.best_vectors(
-            lambda block: dot(successors, proximity[block]), -(-points.node_count // search.BLOCK), search.BLOCK
+            lambda block: dot(successors, proximity[block]), -(-points.node_count // block_size), blocks
         )
         return _Choices(choices.action.at[pairs].set(action), choices.next_node.at[pairs].set(nearest_node))
 
@@ -91,8 +97,8 @@ def choose_freely(
         return jnp.where(is_searched, by_pair.reshape(is_searched.shape), of_node_zero)
 
     zeros = jnp.zeros(order.size, jnp.int32)
-    chunk_count = -(-searched_count // search.CHUNK)
-    choices = jax.lax.fori_loop(jnp.int32(0), chunk_count, choose_for_chunk, _Choices(zeros, zeros))
+    chunk_count = -(-searched_count // chunk_size)
+    choices = jax.lax.fori_loop(0, chunk_count, choose_for_chunk, _Choices(zeros, zeros))
     action = with_fallback(choices.action) if lagged_action is None else lagged_action[:, None].repeat(observations, 1)
     return Controller(action, with_fallback(choices.next_node), points.regime)
 
@@ -140,5 +146,6 @@ def choose_within_limits(problem: POMDP, points: BeliefPoints, guesses: Guesses)
         return _Choices(action, argmax(only(can_follow, dot(posteriors, proximity.T))).reshape(action.shape))
 
     priors = next_state_priors(problem, points).astype(jnp.float32).reshape(-1, search.BLOCK, len(problem.start))
-    choices = for_each(choose_for_block, priors, points.regime.reshape(-1, search.BLOCK))
+    per_block = search.BLOCK * len(likelihoods) * max(node.size, len(problem.start))
+    choices = for_each(choose_for_block, priors, points.regime.reshape(-1, search.BLOCK), elements=per_block)
     return Controller(choices.action.reshape(node.size, -1), choices.next_node.reshape(node.size, -1), points.regime)

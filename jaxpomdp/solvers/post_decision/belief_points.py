@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import dot, indices, normalise
+from jaxpomdp.numerics.doubling import power_sum
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers import point_based
 from jaxpomdp.solvers.post_decision import regimes
@@ -173,7 +174,7 @@ def _node_occupancy(
     node = indices(len(probability))
     discounted_moves = jnp.zeros((node.size, node.size), probability.dtype)
     discounted_moves = discounted_moves.at[node[:, None], controller.next_node].add(problem.discount * probability)
-    return jax.lax.fori_loop(0, _OCCUPANCY_YEARS, lambda _, occupancy: start + dot(occupancy, discounted_moves), start)
+    return power_sum(lambda occupancy: dot(occupancy, discounted_moves), start, _OCCUPANCY_YEARS)
 
 
 def _moments(problem: POMDP, beliefs: Float[Array, "belief state"], likelihoods: Float[Array, "state ..."]) -> _Moments:

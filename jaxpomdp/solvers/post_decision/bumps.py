@@ -31,6 +31,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import dot, indices, normalise
 
 # Added to denominators. It also exceeds all that a float32 sum can lose to underflow, about 1e-38 a term.
@@ -204,8 +205,11 @@ def _make_feasible(
     The caps and `_TINY` only lower the new weights.
     """
     ratio = jnp.minimum(target / _mixture(weights, level), _MAX_GROWTH)
-    # Bump c lies within the `length` states that end at c·stride. The empty bump's minimum is infinite.
-    least_ratio = _sliding_minimum(ratio, length)[:, ::stride]
+    # The empty bump's minimum is infinite.
+    if schedule.current().prunes:  # Bump c lies within the `length` states that end at c·stride.
+        least_ratio = _sliding_minimum(ratio, length)[:, ::stride]
+    else:
+        least_ratio = jnp.where(level[None] > 0, ratio[:, None, :], jnp.inf).min(2)
     return weights * jnp.minimum(least_ratio, _MAX_GROWTH)
 
 

@@ -33,6 +33,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import in_float32, indices
 from jaxpomdp.numerics.linear import fixed_point, rounding_allowance
+from jaxpomdp.numerics.loops import sum_over
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision import regimes
 from jaxpomdp.solvers.post_decision.model import (
@@ -139,18 +140,11 @@ def _over_observations(
 ) -> Float[Array, "node state"]:
     """Σ_z O(s, z)·entries[offsets[k, z] + s], for each node k and state s.
 
-    Looping over z with contiguous slices is ten times faster on a CPU than one large gather.
+    On a CPU, one z at a time with contiguous slices is ten times faster than one large gather.
     """
-    likelihoods = likelihoods_of(model)
-    states = likelihoods.shape[1]
 
-    def add_observation(
-        total: Float[Array, "node state"], observation: tuple[Int[Array, " node"], Float[Array, " state"]]
-    ) -> tuple[Float[Array, "node state"], None]:
-        node_offsets, likelihood = observation
-        slices = jax.vmap(lambda offset: jax.lax.dynamic_slice(entries, (offset,), (states,)))(node_offsets)
-        return total + slices * likelihood[None, :], None
+    def for_observation(node_offsets: Int[Array, " node"], likelihood: Float[Array, " state"]) -> Array:
+        slices = jax.vmap(lambda offset: jax.lax.dynamic_slice(entries, (offset,), likelihood.shape))(node_offsets)
+        return slices * likelihood[None, :]
 
-    zeros = jnp.zeros((len(offsets), states), entries.dtype)
-    total, _ = jax.lax.scan(add_observation, zeros, (offsets.T, likelihoods))
-    return total
+    return sum_over(for_observation, offsets.T, likelihoods_of(model))

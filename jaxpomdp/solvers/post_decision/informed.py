@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import dot, indices
 from jaxpomdp.numerics.linear import rounding_allowance
+from jaxpomdp.numerics.loops import repeat
 from jaxpomdp.problems.limits import ChangeLimits
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision import regimes
@@ -100,7 +101,7 @@ def back_up(problem: POMDP, values: Float[Array, "regime state"]) -> Float[Array
 def iterate(problem: POMDP, values: Float[Array, "regime state"]) -> Float[Array, "regime state"]:
     """One round's value iteration."""
     sweeps = jnp.minimum(_HORIZONS_PER_ROUND / (1 - problem.discount), _MAX_SWEEPS).astype(jnp.int32)
-    return jax.lax.fori_loop(0, sweeps, lambda _, values: back_up(problem, values), values)
+    return repeat(sweeps, lambda values: back_up(problem, values), values)
 
 
 def initialise(guess: Float[Array, "regime state"]) -> InformedBound:

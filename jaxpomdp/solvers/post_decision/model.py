@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxpomdp.numerics.arrays import indices
-from jaxpomdp.numerics.compiling import for_each
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.hidden import HiddenTwoStage
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.two_stage import PostDecision, TwoStage

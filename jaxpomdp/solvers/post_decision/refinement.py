@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpomdp.numerics.arrays import argmax, contract, dot
+from jaxpomdp.numerics import schedule
+from jaxpomdp.numerics.arrays import argmax, contract, dot, indices
+from jaxpomdp.numerics.doubling import power_sum
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision.bumps import decompose
 from jaxpomdp.solvers.post_decision.model import shifts_of
@@ -58,20 +60,25 @@ def refine(
     point_mass_values = values[node_rows[: layout.first_root]]
     guesses = jnp.where(node_rows >= 0, values[node_rows], dot(beliefs, point_mass_values))
 
-    def refine_group(group: Int[Array, ""], refined: Refined) -> Refined:
-        nodes = jax.lax.dynamic_slice_in_dim(chosen, group * GROUP, GROUP)
-        weights = decompose(posteriors_of(problem, beliefs[nodes]), relaxed.bumps, shifts_of(problem).stride)
-        weights = weights.reshape(GROUP, *relaxed.weights.shape[1:])
-        first_slot = refined.relaxed.slots_used
-        write = jax.lax.dynamic_update_slice_in_dim
-        extended = refined.relaxed._replace(
-            slot_node=write(refined.relaxed.slot_node, nodes, first_slot, 0),
-            weights=write(refined.relaxed.weights, weights, first_slot, 0),
-            slots_used=first_slot + GROUP,
-        )
-        return Refined(extended, write(refined.values, guesses[nodes], layout.plain_rows + first_slot, 0))
+    slots_used = relaxed.slots_used + -(-count // GROUP) * GROUP
+    prunes = schedule.current().prunes
+    together = GROUP if prunes else _NODES_PER_ROUND
 
-    return jax.lax.fori_loop(jnp.int32(0), -(-count // GROUP), refine_group, Refined(relaxed, values))
+    def refine_some(turn: Int[Array, ""], refined: Refined) -> Refined:
+        rank = turn * together + indices(together)
+        nodes = chosen[rank]
+        weights = decompose(posteriors_of(problem, beliefs[nodes]), relaxed.bumps, shifts_of(problem).stride)
+        weights = weights.reshape(together, *relaxed.weights.shape[1:])
+        slot = relaxed.slots_used + rank
+        slot = jnp.where(slot < slots_used, slot, CAPACITY)  # Out of range, so dropped.
+        extended = refined.relaxed._replace(
+            slot_node=refined.relaxed.slot_node.at[slot].set(nodes, mode="drop"),
+            weights=refined.relaxed.weights.at[slot].set(weights, mode="drop"),
+        )
+        return Refined(extended, refined.values.at[layout.plain_rows + slot].set(guesses[nodes], mode="drop"))
+
+    turns = -(-count // GROUP) if prunes else 1
+    return jax.lax.fori_loop(0, turns, refine_some, Refined(relaxed._replace(slots_used=slots_used), values))
 
 
 def priorities(
@@ -102,17 +109,12 @@ def priorities(
 def _occupancy(
     problem: POMDP, relaxed: RelaxedMDP, node_rows: Int[Array, " node"], backup: Backup, start_row: Int[Array, ""]
 ) -> Float[Array, " row"]:
-    """The discounted time spent in each row under the backup's actions, by iterating μ = start + γ·Pᵀμ."""
+    """The discounted time spent in each row under the backup's actions, from μ = start + γ·Pᵀμ."""
     start = jnp.zeros_like(backup.values).at[start_row].set(1)
     transposed = jax.linear_transpose(
         lambda values: discounted_future(problem, relaxed, node_rows, backup, values), start
     )
-
-    def add_year(_: int, occupancy: Float[Array, " row"]) -> Float[Array, " row"]:
-        (arrivals,) = transposed(occupancy)
-        return start + arrivals
-
-    return jax.lax.fori_loop(0, _OCCUPANCY_YEARS, add_year, start)
+    return power_sum(lambda occupancy: transposed(occupancy)[0], start, _OCCUPANCY_YEARS)
 
 
 def _contending_roots(

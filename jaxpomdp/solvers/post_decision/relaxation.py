@@ -63,6 +63,7 @@ reads no other.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -70,13 +71,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.two_stage import gather_below
 from jaxpomdp.solvers.post_decision.model import likelihoods_of, q_values_of, root_beliefs, transition_of
 
-GROUP = 8  # Nodes that are refined or backed up together, in one matrix product.
-CAPACITY = 240  # Slots, a multiple of GROUP. More allow a tighter bound, and take more memory and time.
+GROUP = 8  # Slots that are filled together. A schedule that prunes also backs up this many rows in one product.
+_LARGE_GROUP = 120  # The rows that any other backs up in one.
+CAPACITY = 240  # Slots, a multiple of both. More allow a tighter bound, and take more memory and time.
 
 
 class Layout(NamedTuple):
@@ -84,6 +87,7 @@ class Layout(NamedTuple):
 
     first_root: int  # Among both nodes and rows.
     plain_rows: int  # Also the first bump's node, and the first slot's row.
+    group_size: int
     root_groups: int
     plain_groups: int  # Of roots and point masses together.
 
@@ -91,9 +95,10 @@ class Layout(NamedTuple):
     def of(cls, problem: POMDP) -> Self:
         """The layout for a problem of this size."""
         states, actions = problem.reward.shape
-        root_groups = -(-actions // GROUP)
-        point_mass_groups = -(-states // GROUP)
-        return cls(states, states + actions, root_groups, root_groups + point_mass_groups)
+        group_size = GROUP if schedule.current().prunes else _LARGE_GROUP
+        root_groups = -(-actions // group_size)
+        point_mass_groups = -(-states // group_size)
+        return cls(states, states + actions, group_size, root_groups, root_groups + point_mass_groups)
 
 
 class RelaxedMDP(NamedTuple):
@@ -193,7 +198,7 @@ def _choose(
     """The best action for each posterior of a group, and its Q-value. With a lag, a node's posteriors share one."""
     if not problem.observation_lag:
         return argmax(q_values), q_values.max(1)
-    by_node = q_values.reshape(GROUP, -1, q_values.shape[1])
+    by_node = q_values.reshape(-1, problem.observation.shape[2], q_values.shape[1])
     action = argmax(by_node.sum(1)).repeat(by_node.shape[1])
     return action, q_values[indices(action.size), action]
 
@@ -206,27 +211,27 @@ def back_up(
     previous: Backup,
     group_range: Int[Array, " 2"],
 ) -> Backup:
-    """Apply T to `values` in a half-open range of groups. Other rows stay as in `previous`.
+    """Apply T to `values` in a half-open range of groups. If the schedule prunes, other rows stay as in `previous`.
 
     The bound rests on this being T itself, so every action and observation is covered, without
     pruning and in the working precision.
     """
     layout = Layout.of(problem)
+    group_size = layout.group_size
     levels, positions, _ = relaxed.bumps.shape
     beliefs = node_beliefs(problem, relaxed)
     state_q_values, shifted_corrections = action_scores(problem, relaxed, node_rows, values)
 
     plain_rows = _plain_rows_in_groups(layout)  # A plain row has the same number as its node.
-    group_rows = jnp.concatenate([plain_rows, layout.plain_rows + indices(CAPACITY)]).reshape(-1, GROUP)
-    group_nodes = jnp.concatenate([plain_rows, relaxed.slot_node]).reshape(-1, GROUP)
+    group_rows = jnp.concatenate([plain_rows, layout.plain_rows + indices(CAPACITY)]).reshape(-1, group_size)
+    group_nodes = jnp.concatenate([plain_rows, relaxed.slot_node]).reshape(-1, group_size)
 
-    def back_up_group(group: Int[Array, ""], backup: Backup) -> Backup:
+    def back_up_group(group: Int[Array, ""], backup: Backup, is_refined: Bool[Array, ""] | bool) -> Backup:
         posteriors = posteriors_of(problem, beliefs[group_nodes[group]])
-        first_slot = (group - layout.plain_groups) * GROUP
-        is_refined = first_slot >= 0
+        first_slot = (group - layout.plain_groups) * group_size
 
         def group_weights() -> Float[Array, "posterior level position"]:
-            return jax.lax.dynamic_slice_in_dim(relaxed.weights, first_slot, GROUP).reshape(-1, levels, positions)
+            return jax.lax.dynamic_slice_in_dim(relaxed.weights, first_slot, group_size).reshape(-1, levels, positions)
 
         def add_corrections(q_values: Float[Array, "posterior action"]) -> Float[Array, "posterior action"]:
             weights = group_weights().reshape(len(q_values), -1).astype(q_values.dtype)
@@ -237,12 +242,12 @@ def back_up(
 
         def store_next_weights(next_weights: Float[Array, "slot bump"]) -> Float[Array, "slot bump"]:
             shifted = _shift_weights(group_weights().astype(next_weights.dtype), action)
-            total = shifted.reshape(GROUP, -1, levels * positions).sum(1)
+            total = shifted.reshape(group_size, -1, levels * positions).sum(1)
             return jax.lax.dynamic_update_slice_in_dim(next_weights, total, first_slot, 0)
 
         def store_sum(by_row: Float[Array, "row ..."], by_posterior: Float[Array, "posterior ..."]) -> Array:
             """Sum over observations, into this group's rows."""
-            total = by_posterior.reshape(GROUP, -1, *by_posterior.shape[1:]).sum(1)
+            total = by_posterior.reshape(group_size, -1, *by_posterior.shape[1:]).sum(1)
             return by_row.at[group_rows[group]].set(total)
 
         return Backup(
@@ -252,15 +257,25 @@ def back_up(
             next_weights=_apply_if(is_refined, store_next_weights, backup.next_weights),
         )
 
-    first_group, end_group = group_range
-    return jax.lax.fori_loop(first_group, end_group, back_up_group, previous)
+    if schedule.current().prunes:
+        first_group, end_group = group_range
+        return jax.lax.fori_loop(
+            first_group,
+            end_group,
+            lambda group, backup: back_up_group(group, backup, group >= layout.plain_groups),
+            previous,
+        )
+    plain = jax.lax.fori_loop(0, layout.plain_groups, partial(back_up_group, is_refined=False), previous)
+    return jax.lax.fori_loop(layout.plain_groups, len(group_rows), partial(back_up_group, is_refined=True), plain)
 
 
 def _plain_rows_in_groups(layout: Layout) -> Int[np.ndarray, " row"]:
     """The roots' rows and then the point masses', each filled up to whole groups with copies of its last."""
     roots = np.arange(layout.first_root, layout.plain_rows, dtype=np.int32)
     point_masses = np.arange(layout.first_root, dtype=np.int32)
-    return np.concatenate([np.pad(rows, (0, -rows.size % GROUP), mode="edge") for rows in (roots, point_masses)])
+    return np.concatenate(
+        [np.pad(rows, (0, -rows.size % layout.group_size), mode="edge") for rows in (roots, point_masses)]
+    )
 
 
 def _shift_weights(
@@ -272,5 +287,7 @@ def _shift_weights(
     return jax.vmap(lambda by_level, step: jax.lax.dynamic_slice_in_dim(by_level, step, positions, 1))(padded, action)
 
 
-def _apply_if(condition: Bool[Array, ""], update: Callable[[Array], Array], array: Array) -> Array:
+def _apply_if(condition: Bool[Array, ""] | bool, update: Callable[[Array], Array], array: Array) -> Array:
+    if isinstance(condition, bool):
+        return update(array) if condition else array
     return jax.lax.cond(condition, update, lambda unchanged: unchanged, array)

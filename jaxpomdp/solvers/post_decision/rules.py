@@ -10,7 +10,6 @@ With a lag, the observation is of s and not of s′. The margin that makes a sol
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -18,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxpomdp.numerics.arrays import dot, indices
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.linear import fixed_point, rounding_allowance
+from jaxpomdp.numerics.loops import sum_over
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.policies import ControllerTables
 from jaxpomdp.solvers.post_decision import regimes
@@ -47,20 +47,18 @@ class Rule(NamedTuple):
 def _future(model: POMDP, rule: Rule, values: Values) -> Values:
     """The sums that γ multiplies."""
     transition = transition_of(model)
-    phases, actions, states = values.shape
+    phases, actions, _ = values.shape
     phase, action = jnp.divmod(indices(phases * actions), actions)
     next_phase = (phase + 1) % phases
     grown = transition.expect_growth(values) if model.observation_lag else values
 
-    def add_observation(total: Array, observation: tuple[Array, Array]) -> tuple[Array, None]:
-        next_action, likelihood = observation
+    def for_observation(next_action: Array, likelihood: Array) -> Array:
         following = grown[next_phase, jnp.where(next_phase == 0, next_action[action], action)]
         if model.observation_lag:
             following = transition.after_actions(following, action)
-        return total + likelihood[None, :] * following, None
+        return likelihood[None, :] * following
 
-    zeros = jnp.zeros((phases * actions, states), values.dtype)
-    total, _ = jax.lax.scan(add_observation, zeros, (jnp.transpose(rule.next_action), likelihoods_of(model)))
+    total = sum_over(for_observation, jnp.transpose(rule.next_action), likelihoods_of(model))
     return (total if model.observation_lag else transition.expect_each(total, action)).reshape(values.shape)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import argmax, dot, draw, indices, normalise
+from jaxpomdp.numerics.loops import repeat
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision import informed, regimes
 from jaxpomdp.solvers.post_decision.belief_points import Candidates
@@ -58,11 +59,11 @@ def guide_values(problem: POMDP) -> Float[Array, "regime state"]:
         return informed.iterate(problem, informed.iterate(problem, zeros))
 
     # Value iteration on v(e) = Σ_s G(e, s)·max_a [R(s, a) + γ·v(e(s, a))].
-    def sweep(_: int, values: Float[Array, " state"]) -> Float[Array, " state"]:
+    def sweep(values: Float[Array, " state"]) -> Float[Array, " state"]:
         return transition_of(problem).expect_growth(q_values_of(problem, values).max(1))
 
     sweeps = jnp.minimum(_EFFECTIVE_HORIZONS / (1 - problem.discount), _MAX_SWEEPS).astype(jnp.int32)
-    return jax.lax.fori_loop(0, sweeps, sweep, jnp.zeros_like(problem.start))[None]
+    return repeat(sweeps, sweep, jnp.zeros_like(problem.start))[None]
 
 
 def sample_beliefs(problem: POMDP, guide: Float[Array, "regime state"]) -> BeliefSample:

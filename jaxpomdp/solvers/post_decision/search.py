@@ -11,7 +11,7 @@ With the pointwise maximum β̄(e) = max_k β[k](e), that splits into an *optimi
 
 One matrix product gives the optimistic values of all actions. An action whose optimistic value
 does not exceed the best Q so far cannot beat it, so most actions are pruned without finding their
-shortfall.
+shortfall. A schedule that does not prune finds them all, in a few large products.
 
 Each state's best optimistic value is subtracted from all of its actions', which changes no
 comparison. All terms then have one sign, so the sums lose nothing to cancellation in float32.
@@ -24,12 +24,14 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import argmax, dot, indices
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.two_stage import PostDecision, TwoStage
 from jaxpomdp.solvers.post_decision.model import model_count, q_values_of, transition_of
 
-# Larger products run faster, but a chunk of beliefs tries every action that any one of them needs.
+# For a search that prunes. Larger products run faster, but a chunk tries every action that any of its beliefs needs.
 BLOCK = 32  # Vectors in one matrix product.
 CHUNK = 256  # Beliefs in one matrix product.
 _ACTING_CHUNK = 128  # The same when acting, where there are fewer beliefs, which lie further apart.
@@ -54,7 +56,12 @@ class _Search(NamedTuple):
 
 def in_blocks(vectors: Float[Array, "node state"]) -> Float[Array, "block state vector"]:
     """Lay vectors out for matrix products. Their number must be a multiple of BLOCK."""
-    return vectors.reshape(-1, BLOCK, vectors.shape[1]).swapaxes(1, 2)
+    return vectors.reshape(-1, BLOCK if schedule.current().prunes else len(vectors), vectors.shape[1]).swapaxes(1, 2)
+
+
+def chunk_size(beliefs: int, width: int, if_pruning: int) -> int:
+    """How many of these beliefs to search together, if each takes `width` numbers."""
+    return if_pruning if schedule.current().prunes else schedule.current().block_size(beliefs, width)
 
 
 def make_tables(
@@ -68,7 +75,7 @@ def make_tables(
     return SearchTables(
         optimistic=(optimistic - optimistic.max(1, keepdims=True)).astype(dtype),
         shortfall=shortfall.astype(dtype),
-        block_count=-(-count // BLOCK),
+        block_count=-(-count // shortfall.shape[2]),
     )
 
 
@@ -78,7 +85,7 @@ def _after(
     """One block's shortfalls at the post-decision state to which the action takes each state."""
     if isinstance(transition, PostDecision):  # Whole rows are far quicker to fetch.
         return tables.shortfall[block, transition.post_state(action, indices(transition.shape[1]))]
-    return transition.after_actions(tables.shortfall[block].T, jnp.full(BLOCK, action)).T
+    return transition.after_actions(tables.shortfall[block].T, jnp.full(tables.shortfall.shape[2], action)).T
 
 
 def best_actions(
@@ -106,10 +113,22 @@ def best_actions(
     optimistic = shared(dot(beliefs, tables.optimistic))
     highest = optimistic.max(1)
 
+    def shortfall_in(block: Int[Array, ""], action: Int[Array, ""]) -> Float[Array, " belief"]:
+        # The innermost kernel. A product followed by `max` runs several times faster than by `argmax`.
+        return dot(beliefs, _after(transition, tables, block, action)).max(1)
+
+    if not schedule.current().prunes:  # All the vectors are then in one block.
+        _, states, vectors = tables.shortfall.shape
+        shortfalls = for_each(
+            lambda action: shared(shortfall_in(jnp.int32(0), action)),
+            indices(transition.shape[0]),
+            elements=max(len(beliefs), states) * vectors,
+        )
+        return argmax(optimistic + shortfalls.T)
+
     def q_values_of_action(action: Int[Array, ""]) -> Float[Array, " belief"]:
         def include_block(block: Int[Array, ""], shortfall: Float[Array, " belief"]) -> Float[Array, " belief"]:
-            # The innermost kernel. A product followed by `max` runs several times faster than by `argmax`.
-            return jnp.maximum(shortfall, dot(beliefs, _after(transition, tables, block, action)).max(1))
+            return jnp.maximum(shortfall, shortfall_in(block, action))
 
         shortfall = jax.lax.fori_loop(0, tables.block_count, include_block, jnp.full_like(beliefs[:, 0], -jnp.inf))
         return optimistic[:, action] + shared(shortfall)
@@ -164,9 +183,11 @@ def greedy_actions(
     """The action of the best alpha vector for each belief, with no lossy pruning, in the beliefs' precision."""
     tables = make_tables(problem, vectors, count, beliefs.dtype)
     belief_count = len(beliefs)
-    chunk_size = min(belief_count, _ACTING_CHUNK)
+    size = chunk_size(belief_count, max(vectors.shape), if_pruning=min(belief_count, _ACTING_CHUNK))
+    if size == belief_count:
+        return best_actions(transition_of(problem), tables, beliefs)
     # Beliefs with like means want like actions, so sorted chunks need to try few.
     order = approximate_argsort(dot(beliefs, scaled_stock(problem, 1, beliefs.dtype)))
-    chunks = jnp.pad(order, (0, -belief_count % chunk_size), mode="edge").reshape(-1, chunk_size)
+    chunks = jnp.pad(order, (0, -belief_count % size), mode="edge").reshape(-1, size)
     actions = jax.lax.map(lambda chunk: best_actions(transition_of(problem), tables, beliefs[chunk]), chunks)
     return jnp.zeros(belief_count, jnp.int32).at[order].set(actions.ravel()[:belief_count])

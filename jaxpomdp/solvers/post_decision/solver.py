@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import dot
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.models import POMDP
@@ -60,6 +61,9 @@ def working_elements(problem: POMDP) -> int:
     actions, states, observations = problem.observation.shape
     models = model_count(problem)
     controller_vectors = lower.ELEMENTS_PER_VALUE * lower.capacity(problem) * states
+    # The scores of a search, or the terms of a controller's backup, as far as the schedule holds them at once.
+    all_at_once = lower.capacity(problem) * observations * max(actions * lower.capacity(problem), states)
+    controller_vectors += min(all_at_once, schedule.current().block_elements)
     if not has_bumps(problem):
         return controller_vectors + (12 * actions * observations + 8 * regimes.count(problem)) * states
     bumps = sampling.BUMP_LEVELS * actions  # A level has about one position for each action.

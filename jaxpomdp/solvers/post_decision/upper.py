@@ -33,14 +33,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import dot, indices
-from jaxpomdp.numerics.linear import fixed_point, rounding_allowance
+from jaxpomdp.numerics.doubling import solve_discounted
+from jaxpomdp.numerics.linear import rounding_allowance
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers.post_decision import refinement
 from jaxpomdp.solvers.post_decision.bumps import decompose, make_bumps
 from jaxpomdp.solvers.post_decision.model import shifts_of
 from jaxpomdp.solvers.post_decision.relaxation import (
     CAPACITY,
-    GROUP,
     Backup,
     Layout,
     RelaxedMDP,
@@ -113,7 +113,9 @@ def improve(problem: POMDP, upper: UpperBound, accuracy: Float[Array, ""]) -> Up
 
     # Rows that have never been backed up: the point masses in the first round, and later the slots just filled.
     first_new_group = jnp.where(
-        jnp.isfinite(upper.margin), layout.plain_groups + upper.relaxed.slots_used // GROUP, layout.root_groups
+        jnp.isfinite(upper.margin),
+        layout.plain_groups + upper.relaxed.slots_used // layout.group_size,
+        layout.root_groups,
     )
     solved = _policy_iteration(problem, relaxed, node_rows, guess, upper.backup, first_new_group, accuracy)
     values = jnp.where(_is_plain_root_row(layout), solved.backup.values, solved.values)
@@ -160,12 +162,13 @@ def _policy_iteration(
     - The last keeps v, and backs up only the roots' plain rows.
 
     The last always follows a full sweep. So when the loop ends, every live row and every root has
-    been backed up at the final v, as the proof requires.
+    been backed up at the final v, as the proof requires. A schedule that does not prune backs up all
+    rows in every sweep.
     """
     layout = Layout.of(problem)
     effective_horizon = 1 / (1 - problem.discount)
     is_live = _is_live_row(layout, node_rows)
-    end_group = layout.plain_groups + relaxed.slots_used // GROUP
+    end_group = layout.plain_groups + relaxed.slots_used // layout.group_size
 
     def sweep(state: _PolicyIteration) -> _PolicyIteration:
         target_residual = accuracy / effective_horizon
@@ -174,9 +177,9 @@ def _policy_iteration(
         follows_full_sweep = state.sweeps >= 2
         is_last = follows_full_sweep & (converged | (state.sweeps >= _MAX_SWEEPS))
 
-        # With an infinite tolerance, `fixed_point` returns its guess unchanged. A full sweep's
+        # With an infinite tolerance, the guess comes back unchanged. A full sweep's
         # evaluation gets a quarter of the target, leaving the rest for actions that are not quite greedy.
-        values, _ = fixed_point(
+        values = solve_discounted(
             lambda values: discounted_future(problem, relaxed, node_rows, state.backup, values),
             state.backup.reward,
             state.values,
