@@ -25,6 +25,7 @@ from .builders.interpolated import grid_mdp as grid_mdp
 from .builders.lagging import lagged as lagged
 from .builders.mixing import mix as mix
 from .builders.shocks import gauss_hermite as gauss_hermite
+from .cluster import join_cluster as join_cluster
 from .ecology.growth import Allen as Allen
 from .ecology.growth import BevertonHolt as BevertonHolt
 from .ecology.growth import Fox as Fox

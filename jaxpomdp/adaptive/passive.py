@@ -14,7 +14,7 @@ from jaxpomdp.adaptive.simplex import weight_vectors, weighted_grids
 from jaxpomdp.builders.lagging import lagged, lagged_grids
 from jaxpomdp.builders.mixing import Models, check_models, mix
 from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.numerics import checks, schedule
+from jaxpomdp.numerics import checks, memory, schedule
 from jaxpomdp.numerics.compiling import compiler_options
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.problems.grids import Grids
@@ -67,7 +67,7 @@ class _Solved(NamedTuple):
 def _batch_size(model: MDP, queues: int) -> int:
     """How many vectors to solve in lockstep. Each has a column of values for each of the `queues` of past actions."""
     columns = _CPU_COLUMNS if schedule.current() == schedule.CPU else _ACCELERATOR_COLUMNS
-    fit_in_memory = int(checks.memory_limit() / _BYTES_PER_ELEMENT // (working_elements(model) * queues))
+    fit_in_memory = int(memory.limit() / _BYTES_PER_ELEMENT // (working_elements(model) * queues))
     return max(1, min(columns // queues, fit_in_memory))
 
 

@@ -1,11 +1,13 @@
 """Assessing every stock of a table, in a run that can be stopped and resumed."""
 
 import dataclasses
+import itertools
 import json
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -23,7 +25,7 @@ from jaxpomdp.formats.stocks.reader import Source
 from jaxpomdp.inference.conditioning import check_conditionable
 from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings, Timing
-from jaxpomdp.numerics import processes, threads
+from jaxpomdp.numerics import devices, processes, threads
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.simulation.policies import Policy
@@ -186,11 +188,12 @@ def _plan_jobs(
 
 
 def _run_jobs(jobs: list[_Job], discount: float, progress: Callable[[int, int], object]) -> list[Record]:
-    """Run this process's share of the jobs, and gather the records of all processes in the jobs' order."""
+    """Share the jobs among the processes, their devices and their threads. The records are in the jobs' order."""
 
-    def run(index: int) -> Record:
+    def run(index: int, device: devices.Device | None) -> Record:
         job = jobs[index]
-        record, reused = _load_or_compute(job, discount)
+        with jax.default_device(device):
+            record, reused = _load_or_compute(job, discount)
         return {
             **record,
             "reading": job.stock.notes,
@@ -200,17 +203,18 @@ def _run_jobs(jobs: list[_Job], discount: float, progress: Callable[[int, int], 
             "index": index,
         }
 
-    fingerprint = " ".join(job.path.name for job in jobs)
-    local_indices = processes.local_share(range(len(jobs)), fingerprint)
-    local_records = []
-    for record in threads.in_threads(run, local_indices):
-        local_records.append(record)
-        progress(len(local_records), len(local_indices))
+    def work(waiting: processes.Jobs) -> bytes:
+        local = devices.local_devices()
+        workers = max(threads.workers_by_default(), len(local))
+        places = itertools.islice(itertools.cycle(local if len(local) > 1 else [devices.chosen_device()]), workers)
+        records = []
+        for record in threads.merged([map(run, waiting, itertools.repeat(device)) for device in places]):
+            records.append(record)
+            progress(waiting.count_one_done(), len(jobs))
+        return json.dumps(records).encode()
 
-    records = []
-    for text in processes.gather_text(json.dumps(local_records)):
-        records += json.loads(text)
-    return sorted(records, key=lambda record: record["index"])
+    by_process = processes.share_out(len(jobs), " ".join(job.path.name for job in jobs), work)
+    return sorted(itertools.chain(*map(json.loads, by_process)), key=lambda record: record["index"])
 
 
 def _mean_over_stocks(rows: Sequence[tuple[Any, ...]], keys: list[str], quantity: str) -> pd.DataFrame:

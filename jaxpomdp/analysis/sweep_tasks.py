@@ -14,10 +14,11 @@ from jaxpomdp.analysis.build_functions import as_problem, build_problem, call_bu
 from jaxpomdp.analysis.closed_loop.results import ARRAYS_HELD, ClosedLoop
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.problems.models import POMDP, Problem
 from jaxpomdp.simulation import rollouts
-from jaxpomdp.solvers import stopping
-from jaxpomdp.solvers.api import working_elements
+from jaxpomdp.solvers import api, stopping
 from jaxpomdp.solvers.solutions import Solution
+from jaxpomdp.solvers.stepwise import Stepwise
 
 SOLVED_COLUMNS = ("lower", "upper", "converged", "status", "simulated", "simulated_se")
 
@@ -25,19 +26,38 @@ Members = dict[str, Float[np.ndarray, " member"]]  # Each parameter's value in e
 Results = dict[str, Any]  # What a task's `run` gives, for one member or with a leading axis of members.
 
 
-@dataclasses.dataclass(frozen=True)
-class _Solving:
+def parameters_of(members: Members, member: int) -> dict[str, float]:
+    """One member's values."""
+    return {name: float(values[member]) for name, values in members.items()}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solving:
+    """Solving each member's problem."""
+
     build: Callable[..., Any]
     traced_build: Callable[[dict[str, Array]], Any]
     member_bytes: int  # About how much memory one member takes.
     options: dict[str, Any]
     simulate: bool | Mapping[str, Any]
     keep_solutions: bool
+    is_stepwise: bool  # Whether `run` can also be taken in parts: `begin`, the solver's steps, and `finish`.
 
     def run(self, parameters: dict[str, Array]) -> Results:
         """One member's results, under tracing. Their status is still a code."""
         problem = self.traced_build(parameters)
-        solution = solve_as_asked(problem, **self.options)
+        return self._results(problem, solve_as_asked(problem, **self.options))
+
+    def begin(self, parameters: dict[str, Array]) -> Stepwise:
+        """Its solver, before the first step."""
+        options = {name: value for name, value in self.options.items() if value is not None}
+        return api.begin(self.traced_build(parameters), **options)
+
+    def finish(self, solver: Stepwise) -> Results:
+        """Its results, once that has stopped."""
+        return self._results(solver.problem, api.solution_of(solver))
+
+    def _results(self, problem: Problem, solution: Any) -> Results:
         lower, upper = solution._bounds
         results: Results = {"lower": lower, "upper": upper}
         if "cost" in self.options:
@@ -49,7 +69,8 @@ class _Solving:
             results["simulated_se"] = values.std() / max(values.size - 1, 1) ** 0.5
         return results | {"status": solution.status, "solution": solution if self.keep_solutions else None}
 
-    def is_invalid(self, results: Results) -> Bool[np.ndarray, " member"]:
+    def is_invalid(self, results: Results) -> Bool[np.ndarray, "*member"]:
+        """Whether the member's problem is not a valid one."""
         return results["status"] == stopping.INVALID
 
     def why_invalid(self, parameters: dict[str, float]) -> str:
@@ -61,18 +82,21 @@ class _Solving:
         return "its problem or its value is not finite"
 
     def columns(self, members: Members, results: Results) -> dict[str, np.ndarray]:
+        """The table of all the members."""
         codes = results["status"]
         results = results | {"converged": codes == stopping.CONVERGED, "status": np.array(stopping.STATUSES)[codes]}
         return members | {name: results[name] for name in (*SOLVED_COLUMNS, "policy_cost") if name in results}
 
     def solutions(self, results: Results) -> tuple[Solution, ...] | None:
+        """All the members' solutions, if they were kept."""
+
         def solution_of(member: int) -> Solution:
             return jax.tree.map(lambda array: jnp.asarray(array[member]), results["solution"])
 
         return tuple(map(solution_of, range(len(results["status"])))) if self.keep_solutions else None
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Summarising:
     """The same methods, for closed loops."""
 
@@ -84,7 +108,7 @@ class _Summarising:
     def run(self, parameters: dict[str, Array]) -> Results:
         return collections.OrderedDict(self.traced_build(parameters).statistics())  # JAX would sort a plain one.
 
-    def is_invalid(self, results: Results) -> Bool[np.ndarray, " member"]:
+    def is_invalid(self, results: Results) -> Bool[np.ndarray, "*member"]:
         return np.isnan(results["prob1"]).any(-1)
 
     def why_invalid(self, parameters: dict[str, float]) -> str:
@@ -105,7 +129,7 @@ class _Summarising:
         return None
 
 
-Task = _Solving | _Summarising
+Task = Solving | _Summarising
 
 
 def task_for(
@@ -125,8 +149,9 @@ def task_for(
     built = traced_build.eval_shape({name: jax.ShapeDtypeStruct((), working_dtype()) for name in members})
     itemsize = working_dtype().itemsize
     if not isinstance(built, ClosedLoop):
-        elements = working_elements(built) + 2 * sum(leaf.size for leaf in jax.tree.leaves(built))
-        return _Solving(build, traced_build, elements * itemsize, options, simulate, keep_solutions)
+        elements = api.working_elements(built) + 2 * sum(leaf.size for leaf in jax.tree.leaves(built))
+        is_stepwise = "cost" not in options and (isinstance(built, POMDP) or options.get("horizon") is None)
+        return Solving(build, traced_build, elements * itemsize, options, simulate, keep_solutions, is_stepwise)
     if options or simulate or keep_solutions:
         given = [*options, *["simulate"] * bool(simulate), *["keep_solutions"] * keep_solutions]
         raise InputError(f"{given[0]} is for a sweep of problems, and build returned a closed loop")

@@ -1,34 +1,34 @@
-"""`sweep`: build and solve a grid of problems with one compiled program.
+"""`sweep`: build and solve a grid of problems, compiling once.
 
-A *member* is one combination of parameter values. The members are dealt out among processes, each process cuts its
-own into equal *chunks*, and one call of the program solves a chunk, sharded over that process's devices.
+A *member* is one combination of parameter values. The workers of all the processes take members from one queue.
 """
 
 import dataclasses
 import itertools
-import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+import os
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from jaxpomdp.analysis import sweep_workers
 from jaxpomdp.analysis.build_functions import check_names, describe
 from jaxpomdp.analysis.closed_loop.results import ClosedLoop
-from jaxpomdp.analysis.sweep_tasks import SOLVED_COLUMNS, Members, Results, Task, task_for
+from jaxpomdp.analysis.sweep_results import Collection
+from jaxpomdp.analysis.sweep_tasks import SOLVED_COLUMNS, Members, Task, parameters_of, task_for
 from jaxpomdp.errors import InputError
-from jaxpomdp.numerics import checks, processes, threads
-from jaxpomdp.numerics.arrays import working_dtype
-from jaxpomdp.numerics.compiling import compiler_options
+from jaxpomdp.formats.files import check_writable
+from jaxpomdp.numerics import checks, devices, processes, schedule, threads
+from jaxpomdp.numerics.memory import limit as memory_limit
 from jaxpomdp.problems.models import Problem
 from jaxpomdp.solvers.solutions import Solution
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_IN_LOCKSTEP = 32  # On an accelerator. More members fill it better, but all wait for the slowest.
 _MOST_MEMBERS = 10**7  # A product of lists is refused above this, before its values are laid out.
 
 
@@ -38,10 +38,14 @@ class Sweep:
 
     Attributes:
         solutions: Each member's solution, in the table's order; None without `keep_solutions`.
+        reused: How many members were taken from the `folder`, and not solved again.
+        set_aside: How many results in the `folder` are of other members, problems or options, and were left alone.
     """
 
     _columns: dict[str, np.ndarray]
     solutions: tuple[Solution, ...] | None
+    reused: int = 0
+    set_aside: int = 0
 
     def to_frame(self) -> "pd.DataFrame":
         """The results, as a table.
@@ -95,73 +99,40 @@ def _solving_order(members: Members) -> Int[np.ndarray, " member"]:
     return np.array(list(dict.fromkeys(itertools.chain(extremes, everyone))))  # Each where it first appears.
 
 
-def _local_members(order: Int[np.ndarray, " member"], job: str) -> list[int]:
-    """This process's members. It repeats one if need be, since all processes' results must stack."""
-    local = list(processes.local_share(order.tolist(), job))
-    busiest = math.ceil(len(order) / jax.process_count())
-    return local + [order[0]] * (busiest - len(local))
+def _run_members(
+    task: Task,
+    members: Members,
+    collection: Collection,
+    budget: float,
+    progress: Callable[[int, int], object],
+    description: str,
+) -> None:
+    """Collect every member's results, from whichever process takes it. Raise if one is invalid."""
+    order = _solving_order(members)
+    layout = sweep_workers.layout(order.size, task.member_bytes, budget)
 
+    def work(jobs: processes.Jobs) -> bytes:
+        def needs_solving(member: int) -> bool:
+            if is_filed := collection.reuse(member):
+                jobs.count_one_done()
+            return not is_filed
 
-class _Layout(NamedTuple):
-    """How much of a sweep runs at once."""
+        waiting = filter(needs_solving, map(order.item, jobs))
+        by_device = [sweep_workers.workers_on(each, task, members, waiting, layout) for each in devices.local_devices()]
+        for member, results in threads.merged(list(itertools.chain(*by_device))):
+            collection.add(member, results)
+            if task.is_invalid(results):
+                jobs.cancel()
+            progress(jobs.count_one_done(), order.size)
+        return collection.as_message() if processes.count() > 1 else b""
 
-    lockstep: int  # Members that each device solves together.
-    chunks_in_flight: int
-
-
-def _layout(members: int, devices: int, member_bytes: float, memory: float) -> _Layout:
-    """A CPU core gains nothing from lockstep, so there each member runs alone, and stops as soon as it is done."""
-    fit_in_memory = max(1, int(memory // member_bytes))
-    if jax.default_backend() == "cpu":
-        to_fill_cores = math.ceil(threads.cores() / devices)
-        return _Layout(lockstep=1, chunks_in_flight=max(1, min(to_fill_cores, fit_in_memory // devices)))
-    return _Layout(lockstep=min(_MOST_IN_LOCKSTEP, fit_in_memory, math.ceil(members / devices)), chunks_in_flight=1)
-
-
-def _solve_chunks(
-    solve_member: Callable[[dict[str, Array]], Results], members: Members, local: list[int], layout: _Layout
-) -> Iterator[tuple[Int[np.ndarray, " member"], Results]]:
-    """Compile once, and give each chunk's members and results in turn. The last member is repeated to fill a chunk."""
-    devices = jax.local_devices()
-    chunk_size = layout.lockstep * len(devices)
-    chunks = np.pad(local, (0, -len(local) % chunk_size), mode="edge").reshape(-1, chunk_size)
-    mesh = Mesh(np.array(devices), ("members",))
-    by_member = PartitionSpec("members")
-
-    def parameters_of(chunk: np.ndarray) -> dict[str, Array]:
-        parameters = {name: values[chunk].astype(working_dtype()) for name, values in members.items()}
-        return jax.device_put(parameters, NamedSharding(mesh, by_member))
-
-    def on_device(parameters: dict[str, Array]) -> Results:
-        return jax.vmap(solve_member)(parameters) if layout.lockstep > 1 else jax.lax.map(solve_member, parameters)
-
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=by_member, out_specs=by_member, check_vma=False)
-    program = jax.jit(sharded, compiler_options=compiler_options()).lower(parameters_of(chunks[0])).compile()
-
-    def solve_chunk(chunk: np.ndarray) -> Results:
-        return jax.device_get(program(parameters_of(chunk)))
-
-    return zip(chunks, threads.in_threads(solve_chunk, chunks, layout.chunks_in_flight), strict=True)
-
-
-def _refuse_invalid(task: Task, members: Members, invalid: Int[np.ndarray, " member"]) -> None:
-    """Raise for the first of any `invalid` members."""
-    if invalid.size > 0:
-        parameters = {name: float(values[invalid[0]]) for name, values in members.items()}
-        raise InputError(f"the member {describe(parameters)} is invalid: {task.why_invalid(parameters)}")
-
-
-def _gather(by_chunk: list[Results], local_count: int, order: Int[np.ndarray, " member"]) -> Results:
-    """All processes' results, without the repeats, in the grid's order."""
-    local = jax.tree.map(lambda *arrays: np.concatenate(arrays)[:local_count], *by_chunk)
-    position_in_order = np.argsort(order)
-
-    def in_grid_order(by_process: np.ndarray) -> np.ndarray:
-        # Members were dealt to the processes in turn, so reading across processes gives the solving order.
-        in_solving_order = by_process.swapaxes(0, 1).reshape(-1, *by_process.shape[2:])
-        return in_solving_order[position_in_order]
-
-    return jax.tree.map(in_grid_order, processes.gather(local))
+    for process, message in enumerate(processes.share_out(order.size, description, work)):
+        if process != processes.index():
+            collection.add_message(message)
+    for member in order.tolist():  # Any that was never begun comes after an invalid one.
+        if task.is_invalid(collection.results_of(member)):
+            parameters = parameters_of(members, member)
+            raise InputError(f"the member {describe(parameters)} is invalid: {task.why_invalid(parameters)}")
 
 
 def sweep(
@@ -172,12 +143,13 @@ def sweep(
     keep_solutions: bool = False,
     memory: float | None = None,
     progress: Callable[[int, int], object] | None = None,
+    folder: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Sweep:
     """Build and solve a problem for every combination of parameter values, compiling once.
 
-    Each combination is a *member*. Members are cut into chunks that are sharded over this process's
-    devices. Under `jax.distributed` each process takes a share, and all return the whole result.
+    Each combination is a *member*. Every device takes the next members as it has room for them. After `join_cluster`
+    so does every process, and all return the whole result.
 
     Args:
         build: Makes an MDP or POMDP from keyword arguments, which arrive as traced scalars. Or it returns what
@@ -186,8 +158,9 @@ def sweep(
             rows are the members.
         simulate: True to simulate each member's policy on its own problem too, or a dict of options for `simulate`.
         keep_solutions: Return every solution too. Memory then grows with the number of members.
-        memory: Bytes that the members being solved may use at once; by default a quarter of the device's.
-        progress: Called with the number of this process's members done, and their total.
+        memory: Bytes that the members being solved on a device may use at once; by default a quarter of its memory.
+        progress: Called with the number of members done, and their total.
+        folder: Where to file each member as it is finished. The same sweep then resumes from there if it is stopped.
         **options: `tolerance`, `rtol`, `max_iterations`, `method` or `horizon`, for `solve`. With
             `average=True`, they are for `solve_average`, whose bounds are on the gain. With `cost` and `limit`,
             they are for `solve_constrained`, and the table gains `policy_cost`.
@@ -210,22 +183,15 @@ def sweep(
     """
     check_names(build, grid)
     members = _members(grid)
-    task = task_for(build, members, options, simulate, keep_solutions)
-    budget = checks.memory_limit() / 4 if memory is None else float(checks.non_negative("memory", memory, zero=False))
-
-    order = _solving_order(members)
-    job = repr(([(name, values.tobytes()) for name, values in members.items()], options, simulate, keep_solutions))
-    local = _local_members(order, job)
-    layout = _layout(len(local), jax.local_device_count(), task.member_bytes, budget)
-
-    by_chunk = []
-    for chunk, results in _solve_chunks(task.run, members, local, layout):
-        if jax.process_count() == 1:  # Otherwise all must reach the gather, and fail together.
-            _refuse_invalid(task, members, chunk[task.is_invalid(results)])
-        by_chunk.append(results)
-        if progress is not None:
-            progress(min(len(by_chunk) * chunk.size, len(local)), len(local))
-
-    results = _gather(by_chunk, len(local), order)
-    _refuse_invalid(task, members, np.flatnonzero(task.is_invalid(results)))
-    return Sweep(task.columns(members, results), task.solutions(results))
+    budget = memory_limit() / 4 if memory is None else float(checks.non_negative("memory", memory, zero=False))
+    if folder is not None:
+        check_writable(Path(folder))
+    with schedule.use(schedule.current()):  # The same in every trace and every thread.
+        task = task_for(build, members, options, simulate, keep_solutions)
+        collection = Collection(task, members, None if folder is None else Path(folder))
+        grid_bytes = [(name, values.tobytes()) for name, values in members.items()]
+        settings = re.sub(r" at 0x\w+", "", repr((options, simulate)))  # Addresses differ between processes.
+        description = f"{grid_bytes} {settings} {collection.shapes}"
+        _run_members(task, members, collection, budget, progress or (lambda *_: None), description)
+    results = collection.stacked()
+    return Sweep(task.columns(members, results), task.solutions(results), collection.reused, collection.set_aside())

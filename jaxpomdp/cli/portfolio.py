@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import jaxpomdp as jp
 from jaxpomdp.cli import cluster, options, reading, terminal
 from jaxpomdp.formats.files import check_writable
 
@@ -36,7 +37,7 @@ def portfolio(
     survey_errors = options.parse_number_list("--sigma-m", sigma_m)
     priors, timings = options.parse_priors(prior), options.parse_timing(timing)
     check_writable(out)
-    is_leader = cluster.start(coordinator, num_processes, process_id)
+    is_leader = jp.join_cluster(coordinator, num_processes, process_id)
     from jaxpomdp.advice.portfolio import run_portfolio
     from jaxpomdp.advice.precaution.options import Precaution
     from jaxpomdp.formats.tables import records
@@ -68,10 +69,7 @@ def portfolio(
     terminal.say(tally(result))
     for note in result.readings:
         terminal.say(note)
-    if result.reused:
-        terminal.say(f"{result.reused} results were finished by an earlier run, and reused.")
-    if result.set_aside:
-        terminal.say(f"{result.set_aside} earlier results are for other data or options, so were not used.", "yellow")
+    terminal.say_what_was_reused(result.reused, result.set_aside)
     for sentence in rule_counts(result):
         terminal.say(sentence)
     if not result.values.empty:

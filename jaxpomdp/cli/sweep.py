@@ -58,10 +58,10 @@ def sweep(
     num_processes: cluster.NumProcesses = None,
     process_id: cluster.ProcessId = None,
 ) -> None:
-    """Solve a harvest POMDP for every combination of parameter values, as one batch."""
+    """Solve a harvest POMDP for every combination of parameter values. The same command resumes a stopped run."""
     grid = _parse_grid(parameters)
     check_writable(out)
-    is_leader = cluster.start(coordinator, num_processes, process_id)
+    is_leader = jp.join_cluster(coordinator, num_processes, process_id)
     from jaxpomdp.analysis.harvest_sweeps import named_build
     from jaxpomdp.formats.tables import records, write_csv
     from jaxpomdp.reporting.figures import render
@@ -70,14 +70,26 @@ def sweep(
     build = named_build(growth, noise, binning, points, top, grid)
     simulate = {"years": _SIMULATED_YEARS, "replicates": replicates, "seed": seed} if replicates > 0 else False
     with terminal.counter("Solving") as progress:
-        members = jp.sweep(build, grid, simulate=simulate, progress=progress, tolerance=tolerance).to_frame()
+        result = jp.sweep(
+            build, grid, simulate=simulate, progress=progress, folder=out / "finished", tolerance=tolerance
+        )
     if not is_leader:
         return
+    members = result.to_frame()
     table_path = write_csv(out / "sweep.csv", members)
     plot_path = write_atomically(out / "sweep.png", render(sweep_plot(members, list(grid)), "png"))
 
     if json:
-        terminal.show_json({"members": records(members), "table": str(table_path), "plot": str(plot_path)})
+        terminal.show_json(
+            {
+                "members": records(members),
+                "reused": result.reused,
+                "set_aside": result.set_aside,
+                "table": str(table_path),
+                "plot": str(plot_path),
+            }
+        )
         return
     _show_members(members)
+    terminal.say_what_was_reused(result.reused, result.set_aside)
     terminal.say(f"Wrote {len(members)} members to {table_path} and {plot_path}")

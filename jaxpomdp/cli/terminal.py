@@ -30,6 +30,14 @@ def say(text: str = "", style: str = "") -> None:
     console.print(plain(text), style=style, soft_wrap=not console.is_terminal)
 
 
+def say_what_was_reused(reused: int, set_aside: int) -> None:
+    """What a run that can resume made of the results that it found."""
+    if reused:
+        say(f"{reused} results were finished by an earlier run, and reused.")
+    if set_aside:
+        say(f"{set_aside} earlier results are for other data or options, so were not used.", "yellow")
+
+
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """Print a table whose first column names the row."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)

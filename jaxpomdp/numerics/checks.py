@@ -4,15 +4,14 @@ Arrays with values are checked on the host, and an error names the entry at faul
 nothing can be raised about a value, so a bad row or parameter becomes NaN, and `solve` reports the status "invalid".
 """
 
-import os
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.errors import InputError
+from jaxpomdp.numerics import memory
 from jaxpomdp.numerics.arrays import is_traced, working_dtype
 
 # A row of probabilities whose sum is this close to 1 is normalised, and any other is refused. It admits rows that
@@ -20,7 +19,6 @@ from jaxpomdp.numerics.arrays import is_traced, working_dtype
 ROW_TOLERANCE = 1e-4
 _REAL_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats.
 _ALWAYS_FITS = 1e8  # Bytes. For less, the limit is not looked up.
-_ASSUMED_MEMORY = 16e9  # Bytes, where the system does not say.
 
 
 def entry_name(name: str, index: tuple[object, ...]) -> str:
@@ -131,26 +129,10 @@ def check_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...], ax
         raise InputError(f"{name} has shape {shape}; its axes must be [{axes}], so {expected}{hint}")
 
 
-def memory_limit() -> float:
-    """Bytes of memory on the default device or, where that is the CPU, on the host or in its container."""
-    statistics = jax.local_devices()[0].memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return float(statistics["bytes_limit"])
-    try:
-        physical = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        return _ASSUMED_MEMORY
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container_limit:
-            return min(physical, float(container_limit.read()))
-    except (OSError, ValueError):  # There is no such file, or it says "max".
-        return physical
-
-
 def check_memory(what: str, elements: float, copies: float = 1, remedy: str = "use a coarser grid") -> None:
     """Refuse work that holds `copies` arrays of this many numbers, if they cannot fit, before any is allocated."""
     needed = float(elements) * copies * working_dtype().itemsize
-    if needed > _ALWAYS_FITS and needed > (limit := memory_limit()):
+    if needed > _ALWAYS_FITS and needed > (limit := memory.limit()):
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f} GB; {remedy}"
         )

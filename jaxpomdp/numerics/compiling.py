@@ -19,6 +19,7 @@ import jax
 from jaxpomdp.numerics import devices, programs, schedule
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.program_keys import Call
+from jaxpomdp.numerics.threads import Once
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Work = Literal["brief", "products", "scalars"]
@@ -64,26 +65,12 @@ def is_staging(arguments: object) -> bool:
     return is_traced((arguments, _probe()))
 
 
-class _Once:
-    """A value that the first thread to ask for it makes, while any others wait."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._made: list[Any] = []
-
-    def get(self, make: Callable[[], Any]) -> Any:
-        with self._lock:
-            if not self._made:
-                self._made.append(make())
-            return self._made[0]
-
-
 _PROGRAMS_LOCK = threading.Lock()  # Threads must share one place for a program, or each would compile its own.
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
-def _program_for(function: "_Compiled", call: Call) -> _Once:
-    return _Once()
+def _program_for(function: "_Compiled", call: Call) -> Once:
+    return Once()
 
 
 class _Compiled:
@@ -98,7 +85,7 @@ class _Compiled:
         self.signature = inspect.signature(function)
         self.nested = jax.jit(function, static_argnames=static)
         # By platform. Finding the options starts JAX's back end, which an import must not.
-        self.outermost: dict[str, _Once] = {}
+        self.outermost: dict[str, Once] = {}
         self.is_ours = function.__module__.startswith("jaxpomdp.") and "<" not in function.__qualname__
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -114,7 +101,7 @@ class _Compiled:
             arrays, structure = jax.tree.flatten(arguments)
             if program := self._kept_program(static, structure, arrays):
                 return program(arrays)
-        outermost = self.outermost.setdefault(devices.default_device().platform, _Once())
+        outermost = self.outermost.setdefault(devices.default_device().platform, Once())
         return outermost.get(self._with_options)(*args, **kwargs)
 
     def _with_options(self) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from jaxpomdp.numerics import devices, schedule
+from jaxpomdp.numerics import devices, processes, schedule
 from jaxpomdp.numerics.arrays import working_dtype
 
 if TYPE_CHECKING:
@@ -32,10 +32,30 @@ _worker = threading.local()  # In a thread of `in_threads`, its `pool`.
 
 
 def cores() -> int:
-    """The number of cores that this process may use. Slurm does not always bind a task to those that it asked for."""
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of cores that this process may use.
+
+    Slurm does not always bind a task to those that it asked for. Processes that are not bound divide the machine's.
+    """
+    machine = os.cpu_count() or 1
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
     asked = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return min(available, int(asked)) if asked.isdigit() and int(asked) > 0 else available
+    share = int(asked) if asked.isdigit() else machine // processes.on_this_host()
+    return max(1, min(available, share))
+
+
+class Once:
+    """A value that the first thread to ask for it makes, while any others wait."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._made: list[Any] = []
+
+    def get(self, make: Callable[[], Any]) -> Any:
+        """The value, from `make` if there is none yet."""
+        with self._lock:
+            if not self._made:
+                self._made.append(make())
+            return self._made[0]
 
 
 def _with_callers_settings(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpomdp.numerics import checks
+from jaxpomdp.numerics import memory
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.models import POMDP
@@ -50,7 +50,7 @@ def budget(driver: Driver) -> float | None:
     """The numbers that a solver may grow to hold, or None if it is not to grow."""
     if not driver.allows_growth:
         return None
-    return (driver.memory or _MEMORY_SHARE * checks.memory_limit()) / working_dtype().itemsize
+    return (driver.memory or _MEMORY_SHARE * memory.limit()) / working_dtype().itemsize
 
 
 def after_first_bounds(problem: POMDP, horizon: int | None, answers: Iterator[Answer]) -> Iterator[Answer]:

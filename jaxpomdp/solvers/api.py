@@ -17,11 +17,14 @@ from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.threads import serial_lapack
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.solvers import average, dynamic, gradients, pomdp, stopping
-from jaxpomdp.solvers.solutions import AverageSolution, MDPSolution, POMDPSolution
-from jaxpomdp.solvers.stopping import Driver, Limits, ProgressCallback
+from jaxpomdp.solvers.policy import SolvedPolicy
+from jaxpomdp.solvers.solutions import AverageSolution, MDPSolution, POMDPSolution, Solution
+from jaxpomdp.solvers.stepwise import Stepwise
+from jaxpomdp.solvers.stopping import Convergence, Driver, Limits, ProgressCallback
 
 _POMDP_RTOL = 1e-3
 _DEFAULT_MAX_ITERATIONS = 10**7  # In effect no limit: a solver that gains nothing stops as "stalled".
+_AVERAGE_MAX_ITERATIONS = 100_000
 _LARGEST_INT32 = 2**31 - 1
 _SERIAL_STATES = 1000  # Up to this many, an LU factorisation gains nothing from threads.
 _VALUE_SWEEPS_PER_STEP = 25  # A sweep is cheap, so several are taken for each return to Python.
@@ -91,25 +94,66 @@ def prepare(
     return detached, driver
 
 
+def _mdp_answer(solver: Stepwise) -> Any:
+    return solver.state.answer
+
+
+def _average_answer(solver: Stepwise) -> Any:
+    return solver.state
+
+
+def _begin_mdp(mdp: MDP, limits: Limits, method: str | None) -> Stepwise:
+    step, batch = (dynamic.value_step, _VALUE_SWEEPS_PER_STEP) if method == "value" else (dynamic.policy_step, 1)
+    return Stepwise(mdp, limits, *dynamic.initialise(mdp), step, _mdp_answer, batch)
+
+
+def _begin_average(mdp: MDP, limits: Limits) -> Stepwise:
+    return Stepwise(mdp, limits, *average.initialise(mdp), average.step, _average_answer)
+
+
+def _mdp_solution(mdp: MDP, answer: dynamic.Answer, convergence: Convergence) -> MDPSolution:
+    values = gradients.attach_values(mdp, answer.policy, answer.values) if is_traced(mdp) else answer.values
+    return MDPSolution(
+        problem=mdp, policy=answer.policy, values=values, error=answer.error, **convergence.solution_fields
+    )
+
+
+def _average_solution(mdp: MDP, iterate: average.Iterate, convergence: Convergence) -> AverageSolution:
+    midpoint = (convergence.lower + convergence.upper) / 2
+    estimates = jnp.stack([midpoint, convergence.lower, convergence.upper])
+    if is_traced(mdp):
+        estimates = gradients.attach_gain(mdp, iterate.policy, iterate.values, estimates)
+    gain, lower, upper = estimates
+    return AverageSolution(
+        problem=mdp,
+        policy=iterate.policy,
+        gain=gain,
+        lower=lower,
+        upper=upper,
+        gains=iterate.residual,
+        values=iterate.values,
+        **convergence.solution_fields,
+    )
+
+
+def _pomdp_solution(problem: POMDP, policy: SolvedPolicy, convergence: Convergence) -> POMDPSolution:
+    lower, upper = convergence.lower, convergence.upper
+    if is_traced(problem):
+        lower, upper = gradients.attach_bounds(problem, policy, jnp.stack([lower, upper]))
+    return POMDPSolution(problem=problem, lower=lower, upper=upper, _policy=policy, **convergence.solution_fields)
+
+
 def _solve_mdp(
     mdp: MDP, detached: MDP, limits: Limits, driver: Driver, method: str, horizon: int | None
 ) -> MDPSolution:
     states = len(mdp.reward)
     if horizon is not None:
         checks.check_memory(f"a horizon of {horizon:,} over {states:,} states", horizon * states, 2, "shorten it")
-        answer, convergence = dynamic.backward_induction(detached, horizon)
-    else:
-        step = dynamic.policy_step if method == "policy" else dynamic.value_step
-        batch = 1 if method == "policy" else _VALUE_SWEEPS_PER_STEP
-        with serial_lapack if states <= _SERIAL_STATES else contextlib.nullcontext():
-            iterate, convergence = dynamic.initialise(detached)
-            iterate, convergence = driver.run(step, detached, limits, iterate, convergence, batch)
-            jax.block_until_ready((iterate, convergence))  # The limit on threads must outlast the work.
-        answer = iterate.answer
-    values = gradients.attach_values(mdp, answer.policy, answer.values) if is_traced(mdp) else answer.values
-    return MDPSolution(
-        problem=mdp, policy=answer.policy, values=values, error=answer.error, **convergence.solution_fields
-    )
+        return _mdp_solution(mdp, *dynamic.backward_induction(detached, horizon))
+    with serial_lapack if states <= _SERIAL_STATES else contextlib.nullcontext():
+        solver = _begin_mdp(detached, limits, method).finish(driver)
+        jax.block_until_ready((solver.state, solver.convergence))  # The limit on threads must outlast the work.
+    return _mdp_solution(mdp, solver.answer, solver.convergence)
 
 
 def _solve_pomdp(
@@ -123,12 +167,9 @@ def _solve_pomdp(
     policy, convergence = pomdp.run(
         detached, limits, driver, horizon, use_post_decision=method != "general", seek_blocks=seek_structure
     )
-    lower, upper = convergence.lower, convergence.upper
     if widening:
-        lower, upper = lower - widening, upper + widening
-    if is_traced(problem):
-        lower, upper = gradients.attach_bounds(problem, policy, jnp.stack([lower, upper]))
-    return POMDPSolution(problem=problem, lower=lower, upper=upper, _policy=policy, **convergence.solution_fields)
+        convergence = convergence._replace(lower=convergence.lower - widening, upper=convergence.upper + widening)
+    return _pomdp_solution(problem, policy, convergence)
 
 
 @overload
@@ -236,7 +277,7 @@ def solve_average(
     *,
     tolerance: float | Array | None = None,
     rtol: float | Array | None = None,
-    max_iterations: int = 100_000,
+    max_iterations: int = _AVERAGE_MAX_ITERATIONS,
     timeout: float | None = None,
     progress: bool | ProgressCallback | None = None,
 ) -> AverageSolution:
@@ -270,21 +311,35 @@ def solve_average(
         raise InputError(f"solve_average takes an MDP, not {type(mdp).__name__}")
     limits = check_limits(mdp, tolerance, rtol, max_iterations)
     detached, driver = prepare(mdp, limits, timeout, progress)
-    iterate, convergence = average.initialise(detached)
-    iterate, convergence = driver.run(average.step, detached, limits, iterate, convergence)
+    solver = _begin_average(detached, limits).finish(driver)
+    return _average_solution(mdp, solver.answer, solver.convergence)
 
-    midpoint = (convergence.lower + convergence.upper) / 2
-    estimates = jnp.stack([midpoint, convergence.lower, convergence.upper])
-    if is_traced(mdp):
-        estimates = gradients.attach_gain(mdp, iterate.policy, iterate.values, estimates)
-    gain, lower, upper = estimates
-    return AverageSolution(
-        problem=mdp,
-        policy=iterate.policy,
-        gain=gain,
-        lower=lower,
-        upper=upper,
-        gains=iterate.residual,
-        values=iterate.values,
-        **convergence.solution_fields,
-    )
+
+def begin(
+    problem: Problem,
+    *,
+    average: bool = False,
+    tolerance: float | Array | None = None,
+    rtol: float | Array | None = None,
+    max_iterations: int | None = None,
+    method: str | None = None,
+    horizon: int | None = None,
+) -> Stepwise:
+    """What `solve`, or with `average` `solve_average`, does under tracing before its first step.
+
+    The options must be ones that they accept. An MDP with a horizon has no steps.
+    """
+    limits = check_limits(problem, tolerance, rtol, max_iterations or (_AVERAGE_MAX_ITERATIONS if average else None))
+    if isinstance(problem, POMDP):
+        return pomdp.begin(problem, limits, horizon, use_post_decision=method != "general", seek_blocks=False)
+    return _begin_average(problem, limits) if average else _begin_mdp(problem, limits, method)
+
+
+def solution_of(solver: Stepwise) -> Solution:
+    """What they return after its last."""
+    problem, answer, convergence = solver.problem, solver.answer, solver.convergence
+    if isinstance(problem, POMDP):
+        return _pomdp_solution(problem, answer, convergence)
+    if isinstance(answer, average.Iterate):
+        return _average_solution(problem, answer, convergence)
+    return _mdp_solution(problem, answer, convergence)

@@ -26,6 +26,7 @@ from jaxpomdp.solvers.general.structure import find_blocks
 from jaxpomdp.solvers.general.views import SingleBlock, View
 from jaxpomdp.solvers.policy import SolvedPolicy
 from jaxpomdp.solvers.post_decision import solver as post_decision
+from jaxpomdp.solvers.stepwise import Stepwise
 from jaxpomdp.solvers.stopping import Convergence, Driver, Limits
 
 # Rows within this L1 distance are taken for the same row, printed differently. The bounds are widened to match.
@@ -161,6 +162,32 @@ def _compiled_answers(
         yield Answer.of(finite_horizon.policy(view, stages.best), convergence)
 
 
+def _post_decision_policy(solver: Stepwise) -> SolvedPolicy:
+    return post_decision.policy(solver.state)
+
+
+def _horizon_policy(solver: Stepwise) -> SolvedPolicy:
+    return finite_horizon.policy(solver.view, solver.state.best)
+
+
+def _general_policy(solver: Stepwise) -> SolvedPolicy:
+    assert isinstance(solver.problem, POMDP)
+    return general.policy(solver.problem, solver.view, solver.state.lower.best)
+
+
+def begin(problem: POMDP, limits: Limits, horizon: int | None, use_post_decision: bool, seek_blocks: bool) -> Stepwise:
+    """The first compiled solver that is permitted and applies. It keeps its first size, so can be traced."""
+    if use_post_decision and horizon is None and post_decision.applies(problem):
+        initial = post_decision.initialise(problem)
+        return Stepwise(problem, limits, *initial, post_decision.step, _post_decision_policy, batch=None)
+    view = _view(problem, horizon, seek_blocks)
+    if horizon is not None:
+        stages = finite_horizon.initialise(problem, view, horizon)
+        return Stepwise(problem, limits, *stages, finite_horizon.step, _horizon_policy, view=view)
+    bounds = general.initialise(problem, view)
+    return Stepwise(problem, limits, *bounds, general.step, _general_policy, batch=None, view=view)
+
+
 def run(
     problem: POMDP, limits: Limits, driver: Driver, horizon: int | None, *, use_post_decision: bool, seek_blocks: bool
 ) -> tuple[SolvedPolicy, Convergence]:
@@ -185,16 +212,5 @@ def run(
     if answers is not None:
         return driver.follow(anytime.best_so_far(problem, limits, horizon, answers))
 
-    # With no budget a compiled solver keeps its first size, so all of this can be traced.
-    if use_post_decision:
-        harvest, convergence = post_decision.initialise(problem)
-        harvest, convergence = driver.run(post_decision.step, problem, limits, harvest, convergence, batch=None)
-        return post_decision.policy(harvest), convergence
-    view = _view(problem, horizon, seek_blocks)
-    if horizon is not None:
-        stages, convergence = finite_horizon.initialise(problem, view, horizon)
-        stages, convergence = driver.run(finite_horizon.step, view, limits, stages, convergence)
-        return finite_horizon.policy(view, stages.best), convergence
-    state, convergence = general.initialise(problem, view)
-    state, convergence = driver.run(general.step, view, limits, state, convergence, batch=None)
-    return general.policy(problem, view, state.lower.best), convergence
+    solver = begin(problem, limits, horizon, use_post_decision, seek_blocks).finish(driver)
+    return solver.answer, solver.convergence

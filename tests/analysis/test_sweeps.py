@@ -1,12 +1,20 @@
+import dataclasses
 import json
+from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxpomdp as jp
-from jaxpomdp.analysis import sweeps
+from jaxpomdp.analysis import lockstep, sweep_workers
+from jaxpomdp.formats.saved import stored_members
+from jaxpomdp.numerics import schedule
+from jaxpomdp.solvers import stopping
+from jaxpomdp.solvers.stepwise import Stepwise
+from jaxpomdp.solvers.stopping import Convergence
 from tests.helpers import run_python, small_harvest
 
 GRID = {"sigma_g": [0.0, 0.1, 0.2], "sigma_m": [0.0, 0.1, 0.25]}
@@ -58,19 +66,68 @@ def test_four_devices_give_the_same_results_as_one(swept):
         np.testing.assert_allclose(list(json.loads(result.stdout)[name].values()), swept[0].to_frame()[name], rtol=1e-9)
 
 
-def test_lockstep_chunks_as_on_an_accelerator(monkeypatch):
+@pytest.mark.parametrize("options", [{"method": "value"}, {"horizon": 3}], ids=["stepwise", "whole"])
+def test_members_in_lockstep_match_single_solves(options, monkeypatch):
     members = pd.DataFrame({"r": np.linspace(0.2, 1, 7), "sigma_g": np.linspace(0.2, 0, 7)})
-    monkeypatch.setattr(sweeps, "_layout", lambda *_: sweeps._Layout(lockstep=3, chunks_in_flight=1))
-    table = jp.sweep(mdp, members).to_frame()
-    for row in table.itertuples():
-        assert row.lower <= jp.solve(mdp(row.r, row.sigma_g)).values.mean() <= row.upper < row.lower + 1e-9
-    assert table["converged"].all()
+    monkeypatch.setattr(sweep_workers, "layout", lambda *_: sweep_workers.Layout(width=3, workers=1))
+    result = jp.sweep(mdp, members, keep_solutions=True, **options)
+    for row, kept in zip(result.to_frame().itertuples(), result.solutions, strict=True):
+        single = jp.solve(mdp(row.r, row.sigma_g), **options)
+        assert (row.status, kept.iterations) == ("converged", single.iterations)
+        np.testing.assert_allclose(kept.values, single.values, atol=1e-9)
 
 
-def test_the_memory_budget_limits_the_members_in_flight(monkeypatch):
-    assert sweeps._layout(100, 1, 1e6, 1.5e6) == (1, 1)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert sweeps._layout(100, 2, 1e6, 5.5e6) == (5, 1)
+@given(st.lists(st.integers(1, 9), max_size=20))
+def test_a_member_that_stops_makes_room_for_one_that_waits(lengths):
+    """Solvers that count down. No slot is idle while a member waits, so the rounds are those of a greedy schedule."""
+    width, rounds = 3, []
+
+    def begin(members):
+        left = np.array(lengths)[members]
+        running = Convergence(np.full(width, stopping.RUNNING), 0 * left, None, None)
+        return Stepwise(None, None, left, running, None, None)
+
+    def advance(solvers):
+        rounds.append(1)
+        steps = solvers.convergence.iterations + solvers.is_running
+        code = np.where(steps < solvers.state, stopping.RUNNING, stopping.CONVERGED)
+        return dataclasses.replace(solvers, convergence=Convergence(code, steps, None, None))
+
+    programs = lockstep.Programs(begin, advance, lambda solvers: solvers.convergence.iterations)
+    assert sorted(lockstep.solve_all(programs, iter(range(len(lengths))), width)) == list(enumerate(lengths))
+    free_at = [0] * width
+    for length in lengths:
+        free_at[np.argmin(free_at)] += length
+    assert len(rounds) == max(free_at)
+
+
+def test_the_memory_budget_limits_the_members_in_flight():
+    with schedule.use(schedule.CPU):
+        assert sweep_workers.layout(100, 1e6, 1.5e6) == (1, 1)
+    with schedule.use(schedule.ACCELERATOR):
+        assert [sweep_workers.layout(size, 1e6, 5.5e6) for size in (100, 2)] == [(5, 1), (2, 1)]
+
+
+def test_filed_members_are_reused_only_for_the_same_problem(tmp_path):
+    def swept(sigma_g, values):
+        return jp.sweep(lambda r: mdp(r, sigma_g), {"r": values}, keep_solutions=True, folder=tmp_path)
+
+    first = swept(0.1, [0.3, 0.6, 0.9])
+    damaged = min(tmp_path.iterdir())
+    damaged.write_text(damaged.read_text().replace('"data": "eJ', '"data": "eK'))
+    again = swept(0.1, [0.3, 0.6, 0.9, 1.2])
+    assert [(each.reused, each.set_aside) for each in (first, again)] == [(0, 0), (2, 0)]
+    pd.testing.assert_frame_equal(again.to_frame()[:3], first.to_frame(), check_exact=True)
+    assert all(np.array_equal(a.policy, b.policy) for a, b in zip(first.solutions, again.solutions, strict=False))
+    other = swept(0.2, [0.3])  # Only a number that `build` refers to has changed.
+    assert (other.reused, other.set_aside) == (0, 4)
+
+
+def test_a_version_1_member_still_opens():
+    path = Path(__file__).parent.parent / "fixtures" / "v1-sweep-member.json"
+    lower, status, upper = stored_members.read_member(path, [()] * 3)
+    assert lower <= 2 / (1 - 0.5) <= upper < lower + 1e-9
+    assert stopping.STATUSES[status] == "converged"
 
 
 @pytest.mark.parametrize(

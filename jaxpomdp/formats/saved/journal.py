@@ -3,10 +3,14 @@
 A run that is stopped and started again finds the results that still apply, and computes only the others.
 """
 
+import base64
 import hashlib
 import json
+import zlib
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import safe_name, write_atomically
@@ -41,3 +45,18 @@ def entry_path(folder: Path, name: str, inputs: object) -> Path:
     canonical_inputs = json.dumps([name, inputs], sort_keys=True)
     digest = hashlib.sha256(canonical_inputs.encode()).hexdigest()[:_DIGEST_LENGTH]
     return folder / f"{safe_name(name)}-{digest}.json"
+
+
+def encoded(array: np.ndarray) -> dict[str, Any]:
+    """An array as plain values, bit for bit."""
+    dtype = array.dtype.newbyteorder("<")
+    data = base64.b64encode(zlib.compress(array.astype(dtype).tobytes())).decode()
+    return {"dtype": dtype.str, "shape": array.shape, "data": data}
+
+
+def decoded(stored: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """That array again. It raises ValueError if the values are damaged, or are not of this shape."""
+    try:
+        return np.frombuffer(zlib.decompress(base64.b64decode(stored["data"])), stored["dtype"]).reshape(shape)
+    except (KeyError, TypeError, zlib.error) as error:  # zlib's checksum finds a changed number.
+        raise ValueError("a stored array is damaged") from error

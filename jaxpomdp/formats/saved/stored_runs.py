@@ -1,9 +1,7 @@
 """Blocks of closed-loop runs as entries of a journal, and the descriptions that they are filed under."""
 
-import base64
 import dataclasses
 import hashlib
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -37,13 +35,7 @@ def description(item: object) -> object:
 
 def write_block(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     """File arrays `[year, replicate]` bit for bit, atomically."""
-
-    def encoded(array: np.ndarray) -> dict[str, object]:
-        dtype = array.dtype.newbyteorder("<")
-        data = base64.b64encode(zlib.compress(array.astype(dtype).tobytes())).decode()
-        return {"dtype": dtype.str, "shape": array.shape, "data": data}
-
-    journal.write_entry(path, {name: encoded(np.asarray(array)) for name, array in arrays.items()})
+    journal.write_entry(path, {name: journal.encoded(np.asarray(array)) for name, array in arrays.items()})
 
 
 def read_block(path: Path, names: Sequence[str], shape: tuple[int, int]) -> dict[str, np.ndarray] | None:
@@ -52,11 +44,6 @@ def read_block(path: Path, names: Sequence[str], shape: tuple[int, int]) -> dict
     if entry is None:
         return None
     try:
-        return {
-            name: np.frombuffer(zlib.decompress(base64.b64decode(entry[name]["data"])), entry[name]["dtype"]).reshape(
-                shape
-            )
-            for name in names
-        }
-    except (KeyError, TypeError, ValueError, zlib.error):  # zlib's checksum finds a changed number.
+        return {name: journal.decoded(entry[name], shape) for name in names}
+    except (KeyError, ValueError):
         return None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxpomdp.numerics import checks
+from jaxpomdp.numerics import memory
 from jaxpomdp.numerics.threads import serial_lapack
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.observations import MixedObservability
@@ -47,7 +47,7 @@ def answers(problem: POMDP, budget: float | None) -> Iterator[Answer]:
     model = BlockModel(problem)
     blind, corner_bound = model.by_block(np.asarray(first.certified.blind).T), model.by_block(first.certified.observed)
     graph, plans = BeliefGraph(model, corner_bound), PlanSearch(model, blind, corner_bound)
-    most_elements = checks.memory_limit() / 32 if budget is None else budget  # A quarter, at 8 bytes each.
+    most_elements = memory.on_host() / 32 if budget is None else budget  # A quarter, at 8 bytes each.
     idle_rounds = 0
     for _ in range(_ROUNDS_WITHOUT_BUDGET) if budget is None else itertools.count():
         if plans.elements > most_elements / 2 or (
