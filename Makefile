@@ -4,7 +4,7 @@ READY := .venv/ready
 # The folder of reference data that docs/studies.md describes: make test-slow DATA=path/to/data
 WITH_DATA := $(if $(DATA),--data='$(DATA)')
 
-.PHONY: demo test test-slow test-newest lint docs bench
+.PHONY: demo test test-slow test-newest test-accelerator tpu lint docs bench
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -27,6 +27,22 @@ test-newest:
 	$(NEWEST_PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --editable '.[dev]'
 	.venv-newest/bin/python -m pytest tests --numprocesses 2 --dist loadfile -m "not slow" $(WITH_DATA)
+
+# The solvers' tests by the accelerator schedule, on any device, in each precision.
+test-accelerator: $(READY)
+	for float64 in 1 0; do JAXPOMDP_SCHEDULE=accelerator JAX_ENABLE_X64=$$float64 \
+		$(BIN)/python -m pytest tests/solvers --numprocesses 2 --dist loadfile $(WITH_DATA) || exit; done
+
+# libtpu is 700 MB, so it has an environment of its own.
+.venv-tpu/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-tpu
+	.venv-tpu/bin/python -m pip install --quiet --editable '.[tpu]'
+	touch $@
+
+# Compiles every kernel, or those in ARGS, for a TPU. On Linux only. libtpu is told about its host, and has no network.
+tpu: .venv-tpu/ready
+	TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 JAX_PLATFORMS=cpu \
+		unshare --map-root-user --net .venv-tpu/bin/python -m tests.accelerators.compile_for_tpu $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Small problems, simulated stocks, and independent answers in plain NumPy."""
 
 import os
+import socket
 import subprocess
 import sys
 
@@ -54,6 +55,27 @@ def simulated_stock(seed=0, years=40, r=0.6, K=1000.0, sigma_g=0.1, sigma_m=0.1,
 def run_python(*arguments, **environment):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, timeout=500)
+
+
+def start_python(*arguments, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, **pipes, text=True, env=os.environ | environment)
+
+
+def outputs_of_two(start):
+    """Standard output and error of two processes, each begun by `start(loopback_address, process_id)`."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [start(address, process_id) for process_id in (0, 1)]
+    try:
+        outputs = [process.communicate(timeout=400) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0], outputs
+    return outputs
 
 
 def rivals(count=3):

@@ -20,6 +20,7 @@ from experiments.benchmarks import (
     model_files,
     planning,
     precautionary,
+    schedules,
     sizes,
     waiting,
 )
@@ -50,6 +51,7 @@ def main() -> None:
         "precautionary": lambda: precautionary.rows(arguments.data),
         "sizes": sizes.rows,
         "batches": batches.rows,
+        "schedules": schedules.rows,
         "stocks": lambda: many_stocks.rows(peer, arguments.data / "ram"),
         "release": lambda: many_stocks.beside_release(arguments.data / "ram", arguments.release),
         "indices": lambda: index_fits.rows(arguments.data, arguments.rscript),

@@ -10,7 +10,7 @@ from experiments.benchmarks.measure import Row, against, compiled_time, in_fresh
 from experiments.models import paradox
 
 
-def _grid(members: int) -> dict[str, np.ndarray]:
+def sweep_grid(members: int) -> dict[str, np.ndarray]:
     return {"sigma_g": np.linspace(0.08, 0.2, members // 8), "sigma_m": np.linspace(0, 0.14, 8)}
 
 
@@ -18,7 +18,7 @@ def sweep(members: int) -> dict[str, Any]:
     marks = []
     seconds, table = timed(
         lambda: jp.sweep(
-            paradox, _grid(members), progress=lambda *_: marks.append((time.perf_counter(), time.process_time()))
+            paradox, sweep_grid(members), progress=lambda *_: marks.append((time.perf_counter(), time.process_time()))
         ).to_frame()
     )
     wall, processor = np.subtract(marks[-1], marks[0])
@@ -33,12 +33,12 @@ def sweep(members: int) -> dict[str, Any]:
 
 def brief_sweep(members: int) -> dict[str, Any]:
     """A solver's memory is fixed before its first round, so one round shows it."""
-    jp.sweep(paradox, _grid(members), max_iterations=1)
+    jp.sweep(paradox, sweep_grid(members), max_iterations=1)
     return {}
 
 
 def loop(members: int) -> dict[str, Any]:
-    grid = _grid(members)
+    grid = sweep_grid(members)
     jp.solve(paradox())
 
     def solve_all() -> list[list[float]]:

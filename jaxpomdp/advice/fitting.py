@@ -8,6 +8,8 @@ from jaxpomdp.advice.stock_series import check_names, distinct_notes, read_serie
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks.reader import Source
 from jaxpomdp.inference.adequacy import scale_check
+from jaxpomdp.inference.batches import first_attempts
+from jaxpomdp.inference.estimate import fit_series
 from jaxpomdp.inference.fit import Fit
 from jaxpomdp.inference.index_posterior import IndexPosterior
 from jaxpomdp.inference.priors import GivenPriors
@@ -40,7 +42,8 @@ def fit(
     inform the stock's scale.
 
     All stocks share their compiled programs and the same seed, so none depends on the others.
-    Chains that fail are run again, twice at most, with more effort.
+    Chains that fail are run again, twice at most, with more effort. Sampling runs on the host's CPU, except that an
+    accelerator takes hundreds of surveyed stocks in lockstep, which changes their draws but not their distribution.
 
     While it runs, BLAS is held to one thread for the whole process, so linear algebra in your other
     threads is affected too. The earlier limit is restored afterwards.
@@ -110,12 +113,15 @@ def fit(
     for note in distinct_notes(stocks):
         warnings.warn(note, stacklevel=2)
 
+    readable = {name: stock.series for name, stock in stocks.items() if not isinstance(stock.series, str)}
+    attempts = first_attempts(readable, settings)
+
     def posterior_or_reason(name: str) -> StockFit | str:
         series = stocks[name].series
         if isinstance(series, str):
             return series
         try:
-            return fit_any(series, settings)
+            return fit_series(series, settings, attempts[name]) if name in attempts else fit_any(series, settings)
         except InputError as error:
             return str(error)
 

@@ -73,9 +73,9 @@ class Collection:
 
     def results_of(self, member: int) -> Results:
         """One member's."""
-        return self._structure.unflatten(self._arrays[member])
+        return jax.tree.unflatten(self._structure, self._arrays[member])
 
     def stacked(self) -> Results:
         """Every member's, along a first axis in the grid's order."""
         by_member = (self._arrays[member] for member in range(len(self._arrays)))
-        return self._structure.unflatten([np.stack(arrays) for arrays in zip(*by_member, strict=True)])
+        return jax.tree.unflatten(self._structure, [np.stack(arrays) for arrays in zip(*by_member, strict=True)])

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import jaxpomdp
-from jaxpomdp.cli import advise, clock, convert, evaluate, fit, portfolio, solve, sweep, terminal
+from jaxpomdp.cli import advise, clock, convert, doctor, evaluate, fit, portfolio, solve, sweep, terminal
 from jaxpomdp.errors import InputError
 
 _BAD_INPUT_STATUS = 2
@@ -23,6 +23,7 @@ app.command()(portfolio.portfolio)
 app.command()(sweep.sweep)
 app.command()(solve.solve)
 app.command()(convert.convert)
+app.command()(doctor.doctor)
 
 
 @app.callback(invoke_without_command=True)

@@ -1,7 +1,7 @@
 """Fitting a stock with a survey of biomass and no index: build its likelihood, then sample or maximise."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -15,15 +15,16 @@ from jaxpomdp.inference.likelihood import CurveLikelihood, Likelihood, Parameter
 from jaxpomdp.inference.optimise import maximise, prior_points
 from jaxpomdp.inference.posterior import Draws, Posterior
 from jaxpomdp.inference.priors import Priors
-from jaxpomdp.inference.sampler import Effort, sample
+from jaxpomdp.inference.sampler import Chains, Effort, sample
 from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.numerics.threads import serial_lapack
 
 _MIN_TRANSITIONS = 3  # As many as the simplest curves have parameters: r, K and sigma_g.
 # Tried in turn until the chains converge, so that only a hard posterior pays for small steps and long runs.
-_ATTEMPTS = (
+ATTEMPTS = (
     Effort(target_acceptance=0.85, thinning=1),
     Effort(target_acceptance=0.97, thinning=3),
     Effort(target_acceptance=0.995, thinning=6),
@@ -39,6 +40,24 @@ class _PartialLikelihood(eqx.Module):
     def __call__(self, parameters: Parameters) -> Float[Array, ""]:
         all_parameters: dict[str, Any] = parameters | self.fixed
         return self.likelihood(all_parameters)
+
+
+class Target(NamedTuple):
+    """What a sampler or a search is given."""
+
+    likelihood: _PartialLikelihood
+    priors: Priors
+    starts: Float[Array, "start parameter"]
+
+
+class SurveyModel(NamedTuple):
+    """One stock, ready to be fitted."""
+
+    target: Target
+    likelihood: CurveLikelihood | GPLikelihood  # Of all the parameters.
+    mean_function: Callable[[Array], Array] | None
+    fixed: dict[str, float]
+    prior_draws: dict[str, Float[Array, " draw"]]
 
 
 def _mean_function(process: GaussianProcess, series: Series, order: str) -> Callable[[Array], Array] | None:
@@ -58,14 +77,15 @@ def _mean_function(process: GaussianProcess, series: Series, order: str) -> Call
     return fitted_curve
 
 
-def _sample_posterior(
-    likelihood: Likelihood, priors: Priors, starts: Float[Array, "start parameter"], settings: Settings
-) -> tuple[Draws, Diagnostics]:
+def _sample_posterior(target: Target, settings: Settings, first_attempt: Chains | None) -> tuple[Draws, Diagnostics]:
     """Sample, with more effort each time that the chains fail. The last attempt stands even if it fails too."""
     seed = np.int32(settings.seed)
-    for effort in _ATTEMPTS:
-        chains = sample(likelihood, priors, starts, seed, effort, settings.chains, settings.warmup, settings.draws)
-        on_host = jax.device_get(chains)
+    on_host: Any
+    for effort in ATTEMPTS:
+        if effort is ATTEMPTS[0] and first_attempt is not None:
+            on_host = first_attempt
+        else:
+            on_host = jax.device_get(sample(*target, seed, effort, settings.chains, settings.warmup, settings.draws))
         if not np.isfinite(on_host.unconstrained).all():
             raise InputError(NO_LIKELIHOOD)
         if np.ptp(on_host.unconstrained, axis=1).max() == 0:  # No chain ever moved.
@@ -96,8 +116,9 @@ def _check_length(likelihood: CurveLikelihood | GPLikelihood) -> None:
         )
 
 
-def fit_series(series: Series, settings: Settings) -> Posterior:
-    """Sample one stock's posterior, or find its best single fit."""
+@schedule.on_host()
+def survey_model(series: Series, settings: Settings) -> SurveyModel:
+    """Check a series, and give it its likelihood and priors."""
     model = settings.model
     likelihood: CurveLikelihood | GPLikelihood
     if isinstance(model, GaussianProcess):
@@ -111,9 +132,19 @@ def fit_series(series: Series, settings: Settings) -> Posterior:
     priors, fixed = settings.survey_priors(series.scale)
     prior_draws, starts = prior_points(priors)
     of_free = _PartialLikelihood(likelihood, {name: working_dtype().type(value) for name, value in fixed.items()})
-    estimate = _sample_posterior if settings.method == "nuts" else find_best_fit
+    return SurveyModel(Target(of_free, priors, starts), likelihood, mean_function, fixed, prior_draws)
+
+
+@schedule.on_host()
+def fit_series(series: Series, settings: Settings, first_attempt: Chains | None = None) -> Posterior:
+    """Sample one stock's posterior, or find its best single fit. A batch may have made the `first_attempt` already."""
+    target, likelihood, mean_function, fixed, prior_draws = survey_model(series, settings)
+    priors = target.priors
     with serial_lapack:
-        draws, diagnostics = estimate(of_free, priors, starts, settings)
+        if settings.method == "nuts":
+            draws, diagnostics = _sample_posterior(target, settings, first_attempt)
+        else:
+            draws, diagnostics = find_best_fit(*target, settings)
 
     return Posterior(
         settings=settings,

@@ -21,6 +21,7 @@ from jaxpomdp.inference.priors import FISHING_PRESSURE, Priors, index_priors
 from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.inference.state_space import Path, StateSpace, Trajectories
+from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.loops import for_each
@@ -169,6 +170,7 @@ def _check(series: Series, observed: list[ObservedSeries], settings: Settings) -
         )
 
 
+@schedule.on_host()
 def fit_indices(series: Series, settings: Settings, earlier: IndexPosterior | None = None) -> IndexPosterior:
     """Sample the posterior of a stock with indices, or find its best single fit.
 

@@ -1,5 +1,6 @@
 """The No-U-Turn Sampler (NUTS) for a likelihood with a few named parameters, started near its posterior mode."""
 
+import functools
 import threading
 from typing import NamedTuple
 
@@ -105,3 +106,19 @@ def sample(
     jitters = jax.random.uniform(jitter_key, (chains, len(priors)), mode.dtype, -1, 1)
     unconstrained, divergences = for_each(run_chain, jax.random.split(chains_key, chains), jitters)
     return Chains(constrain(priors, unconstrained), unconstrained, divergences.sum())
+
+
+@jit("chains", "warmup", "draws", work="scalars")
+def sample_together(
+    likelihoods: Likelihood,
+    priors: Priors,
+    starts: Float[Array, "stock start parameter"],
+    seed: ArrayLike,
+    effort: Effort,
+    chains: int,
+    warmup: int,
+    draws: int,
+) -> Chains:
+    """As `sample`, for stocks in lockstep. The first three arguments, and the result, have a first axis of stocks."""
+    sample_one = functools.partial(sample, seed=seed, effort=effort, chains=chains, warmup=warmup, draws=draws)
+    return jax.vmap(sample_one)(likelihoods, priors, starts)

@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
     block_elements: int  # About the most numbers in one step's largest array, unless a single item has more.
     steps_per_test: int  # Of a loop whose steps are cheap, and whose length depends on data.
     points_per_pick: int  # Belief points that are chosen in one step.
-    members_in_lockstep: int  # The most of a sweep, or of a batch of fits, that a device works on together.
+    members_in_lockstep: int  # The most of a sweep that a device works on together.
 
     def block_size(self, items: int, elements: int = 1) -> int:
         """How many of these items to take at once, if each needs this many numbers. Blocks are as even as can be."""

@@ -102,7 +102,8 @@ def _pool(workers: int) -> Iterator[ThreadPoolExecutor]:
     if hasattr(_worker, "pool"):
         yield _worker.pool
         return
-    with ThreadPoolExecutor(workers, initializer=lambda: setattr(_worker, "pool", pool)) as pool:
+    pool: ThreadPoolExecutor = ThreadPoolExecutor(workers, initializer=lambda: setattr(_worker, "pool", pool))
+    with pool:
         yield pool
 
 

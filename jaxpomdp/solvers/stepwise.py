@@ -1,6 +1,7 @@
 """A compiled solver between its steps, for a caller that decides when they are taken."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -40,7 +41,7 @@ class Stepwise(eqx.Module):
 
     def finish(self, driver: Driver) -> Self:
         """After all the steps that the driver allows."""
-        return self._after(lambda *arguments: driver.run(self.step, *arguments, batch=self.batch))
+        return self._after(functools.partial(driver.run, self.step, batch=self.batch))
 
     def _after(self, steps: Callable[..., tuple[Any, Convergence]]) -> Self:
         problem = self.problem if self.view is None else self.view

@@ -2,9 +2,6 @@ import errno
 import json
 import os
 import shutil
-import socket
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -16,7 +13,7 @@ import jaxpomdp as jp
 from jaxpomdp.advice import portfolio
 from jaxpomdp.cli.main import run
 from jaxpomdp.formats.saved import journal
-from tests.helpers import simulated_stock
+from tests.helpers import outputs_of_two, simulated_stock, start_python
 
 
 @pytest.fixture(scope="module")
@@ -40,23 +37,23 @@ def summary(folder):
 
 
 def start(*arguments):
-    command = [sys.executable, "-m", "jaxpomdp", *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return start_python("-m", "jaxpomdp", *arguments)
+
+
+def kill_after_first_result(process, out):
+    deadline = time.monotonic() + 300
+    while not list(out.glob("finished/*.json")) and process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.005)
+    process.kill()
+    process.communicate()
 
 
 def in_two_processes(*arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [
-        start(*arguments, "--json", "--coordinator", address, "--num-processes", 2, "--process-id", i) for i in (0, 1)
-    ]
-    try:
-        outputs = [process.communicate(timeout=400) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0, 0], outputs
+    outputs = outputs_of_two(
+        lambda address, i: start(
+            *arguments, "--json", "--coordinator", address, "--num-processes", 2, "--process-id", i
+        )
+    )
     assert outputs[1][0] == ""
     return json.loads(outputs[0][0])
 
@@ -79,11 +76,7 @@ def test_every_stock_is_accounted_for(finished, stocks):
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(finished, stocks, tmp_path, capsys):
-    process, deadline = start("portfolio", stocks, "--out", tmp_path), time.monotonic() + 300
-    while not list(tmp_path.glob("finished/*.json")) and process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.02)
-    process.kill()
-    process.communicate()
+    kill_after_first_result(start("portfolio", stocks, "--out", tmp_path), tmp_path)
     assert not (tmp_path / "summary.csv").exists()
     assert run(["portfolio", str(stocks), "--out", str(tmp_path), "--json"]) == 0
     assert 0 < json.loads(capsys.readouterr().out)["reused"] < 5
@@ -134,11 +127,15 @@ def test_two_processes_share_a_portfolio(finished, stocks, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_share_a_sweep(tmp_path, capsys):
-    command = ["sweep", "r=0.75", "K=1", "sigma_g=0.1", "sigma_m=0,0.1,0.2", "--points", "16", "--out", str(tmp_path)]
-    shared = pd.DataFrame(in_two_processes(*command)["members"])
-    run([*command, "--json"])
-    pd.testing.assert_frame_equal(shared, pd.DataFrame(json.loads(capsys.readouterr().out)["members"]))
+def test_a_killed_sweep_resumes_in_two_processes_to_the_same_table(tmp_path, capsys):
+    survey_errors = ",".join(map(str, np.linspace(0, 0.2, 24)))
+    command = ["sweep", "r=0.75", "K=1", "sigma_g=0.1,0.2", f"sigma_m={survey_errors}", "--points", "16", "--out"]
+    kill_after_first_result(start(*command, tmp_path / "killed"), tmp_path / "killed")
+    filed = len(list(tmp_path.glob("killed/finished/*.json")))
+    assert 0 < in_two_processes(*command, tmp_path / "killed")["reused"] == filed < 48
+    assert run([*command, str(tmp_path / "whole"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["reused"] == 0
+    assert (tmp_path / "killed" / "sweep.csv").read_text() == (tmp_path / "whole" / "sweep.csv").read_text()
 
 
 def test_fit_reports_every_stock(stocks, tmp_path, capsys):

@@ -1,16 +1,16 @@
-"""No accelerator is needed: each kernel is lowered for one, which fails on anything that it could not run."""
+"""Every public kernel, as a function of one number that can be traced."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.analysis import tuning
+from jaxpomdp.analysis import sweep_tasks, tuning
 from jaxpomdp.inference import optimise, sampler, settings
 from jaxpomdp.inference.likelihood import CurveLikelihood
 from jaxpomdp.inference.series import Series
 from jaxpomdp.simulation.records import filter_likelihoods
+from jaxpomdp.solvers.stepwise import Stepwise
 from tests.helpers import small_harvest
 
 
@@ -41,11 +41,15 @@ def nuts(r):
     series = Series.from_records(np.arange(6), np.linspace(1, 0.5, 6), np.full(6, 0.1))
     priors = settings.Settings().survey_priors(1.0).free
     likelihood = CurveLikelihood.of(series, jp.BevertonHolt, "lognormal", "harvest-first", 0.1)
-    return tuple(
-        sampler.sample(
-            likelihood, priors, r * optimise.prior_points(priors).starts, 0, sampler.Effort(0.8, 1), 2, 20, 10
-        )
-    )
+    target = likelihood, priors, r * optimise.prior_points(priors).starts
+    two_stocks = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), target)
+    return tuple(sampler.sample_together(*two_stocks, 0, sampler.Effort(0.8, 1), 2, 20, 10))
+
+
+def lockstep_sweep(r, build=small_harvest, width=2):
+    task = sweep_tasks.task_for(build, {"r": np.ones(1)}, {}, simulate={"years": 5}, keep_solutions=False)
+    solvers = jax.vmap(task.begin)({"r": r * jnp.linspace(0.9, 1.1, width)})
+    return jax.vmap(task.finish)(jax.vmap(Stepwise.advance)(solvers))
 
 
 def several_variables(r):
@@ -82,18 +86,5 @@ KERNELS = {
     "simulators": simulators,
     "nuts": nuts,
     "planning": planning,
+    "lockstep sweep": lockstep_sweep,
 }
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("platform", "wide"), [("cuda", True), ("tpu", False)])
-@pytest.mark.parametrize("name", KERNELS)
-def test_lowers_without_host_callbacks(name, platform, wide):
-    with jax.enable_x64(wide):
-        text = jax.export.export(jax.jit(KERNELS[name]), platforms=[platform])(jnp.asarray(0.7)).mlir_module()
-    assert not [line for line in text.splitlines() if "custom_call" in line and "callback" in line]
-    assert wide or "xf64>" not in text
-    if name != "nuts":
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert products
-        assert all("HIGHEST" in line for line in products)
