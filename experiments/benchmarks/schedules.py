@@ -1,4 +1,4 @@
-"""What each schedule would cost an accelerator, as counted on any device; see `counting`."""
+"""What each schedule would cost an accelerator, as counted on any device in float32; see `counting`."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -95,7 +95,7 @@ _TARGETS = {"Headline solve": 1, "Sweep of 64": 2}
 
 
 def measure(work: str, name: str) -> dict[str, Any]:
-    with schedule.use(_SCHEDULES[name]):
+    with schedule.use(_SCHEDULES[name]), jax.enable_x64(False):
         counts, bounds = _WORK[work]()
     return {"counts": counts, "bounds": bounds}
 

@@ -86,7 +86,7 @@ def solve_all(programs: Programs, members: Iterator[int], width: int) -> Iterato
     if running is None:
         return
     stopped = _Batch(running.solvers, np.full(width, _EMPTY))
-    waiting: _Batch | None = _Batch(running.solvers, np.full(width, _EMPTY))
+    waiting, has_more = None, True
     while running.occupied.size:
         running.solvers = programs.advance(running.solvers)
         leaving = running.occupied[~np.asarray(running.solvers.is_running)[running.occupied]]
@@ -94,10 +94,11 @@ def solve_all(programs: Programs, members: Iterator[int], width: int) -> Iterato
             leaving = stopped.take_from(running, leaving)
             if not stopped.free.size:
                 yield from _finished(programs, stopped)
-        while running.free.size and waiting is not None:
-            if waiting.occupied.size:
+        while running.free.size and has_more:
+            if waiting is not None and waiting.occupied.size:
                 running.take_from(waiting, waiting.occupied)
             else:
                 waiting = _begun(programs, members, width)
+                has_more = waiting is not None
     if stopped.occupied.size:
         yield from _finished(programs, stopped)

@@ -13,10 +13,13 @@ from jaxtyping import Array
 
 from jaxpomdp.analysis import lockstep
 from jaxpomdp.analysis.sweep_tasks import Members, Results, Solving, Task
-from jaxpomdp.numerics import devices, processes, schedule, threads
+from jaxpomdp.numerics import devices, memory, processes, schedule, threads
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.numerics.compiling import compiler_options
 from jaxpomdp.solvers.stepwise import Stepwise
+
+_HOST_SHARE, _ACCELERATOR_SHARE = 0.25, 0.75  # Of the memory, by default. An accelerator's is this process's alone.
+_LOCKSTEP_COPIES = 3  # Of what one solve needs: for the batches that wait, and for the branches that are not taken.
 
 Worker = Iterator[tuple[int, Results]]
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -29,16 +32,17 @@ class Layout(NamedTuple):
     workers: int
 
 
-def layout(members: int, member_bytes: float, budget: float) -> Layout:
+def layout(members: int, member_bytes: float, budget: float | None) -> Layout:
     """It depends on the size of the whole sweep, not on how much is left, so a resumed one runs the same programs."""
     local = len(devices.local_devices())
-    share_host = local if devices.is_on_cpu() else 1
-    fit_in_memory = max(1, int(budget // member_bytes) // share_host)
+    if budget is None:
+        budget = memory.limit() * (_HOST_SHARE / local if devices.is_on_cpu() else _ACCELERATOR_SHARE)
+    fit_in_memory = int(budget // member_bytes)
     most_in_lockstep = schedule.current().members_in_lockstep
     if most_in_lockstep == 1:
-        return Layout(width=1, workers=min(math.ceil(threads.cores() / local), fit_in_memory))
+        return Layout(width=1, workers=max(1, min(math.ceil(threads.cores() / local), fit_in_memory)))
     even_share = math.ceil(members / (local * processes.count()))
-    return Layout(width=min(most_in_lockstep, fit_in_memory, even_share), workers=1)
+    return Layout(width=max(1, min(most_in_lockstep, fit_in_memory // _LOCKSTEP_COPIES, even_share)), workers=1)
 
 
 def compile_once(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -22,7 +22,6 @@ from jaxpomdp.analysis.sweep_tasks import SOLVED_COLUMNS, Members, Task, paramet
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import check_writable
 from jaxpomdp.numerics import checks, devices, processes, schedule, threads
-from jaxpomdp.numerics.memory import limit as memory_limit
 from jaxpomdp.problems.models import Problem
 from jaxpomdp.solvers.solutions import Solution
 
@@ -103,7 +102,7 @@ def _run_members(
     task: Task,
     members: Members,
     collection: Collection,
-    budget: float,
+    budget: float | None,
     progress: Callable[[int, int], object],
     description: str,
 ) -> None:
@@ -158,7 +157,8 @@ def sweep(
             rows are the members.
         simulate: True to simulate each member's policy on its own problem too, or a dict of options for `simulate`.
         keep_solutions: Return every solution too. Memory then grows with the number of members.
-        memory: Bytes that the members being solved on a device may use at once; by default a quarter of its memory.
+        memory: Bytes that the members being solved on a device may use at once; by default a quarter of the
+            host's, or three quarters of an accelerator's.
         progress: Called with the number of members done, and their total.
         folder: Where to file each member as it is finished. The same sweep then resumes from there if it is stopped.
         **options: `tolerance`, `rtol`, `max_iterations`, `method` or `horizon`, for `solve`. With
@@ -183,7 +183,7 @@ def sweep(
     """
     check_names(build, grid)
     members = _members(grid)
-    budget = memory_limit() / 4 if memory is None else float(checks.non_negative("memory", memory, zero=False))
+    budget = None if memory is None else float(checks.non_negative("memory", memory, zero=False))
     if folder is not None:
         check_writable(Path(folder))
     with schedule.use(schedule.current()):  # The same in every trace and every thread.

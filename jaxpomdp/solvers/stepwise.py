@@ -6,6 +6,8 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxpomdp.problems.models import Problem
@@ -37,7 +39,10 @@ class Stepwise(eqx.Module):
 
     def advance(self) -> Self:
         """After one more batch of steps, unless the solver has stopped."""
-        return self._after(stopping.in_batches(self.step, self.batch or 1))
+        if self.batch is not None and self.batch > 1:
+            return self._after(stopping.in_batches(self.step, self.batch))
+        # A loop of one step would do the same, but under `vmap` it holds two more copies of the state.
+        return jax.tree.map(functools.partial(jnp.where, self.is_running), self._after(self.step), self)
 
     def finish(self, driver: Driver) -> Self:
         """After all the steps that the driver allows."""

@@ -14,7 +14,7 @@ from experiments.models import paradox
 from jaxpomdp.analysis import known_answers
 from jaxpomdp.cli.main import run
 from jaxpomdp.inference import batches, estimate
-from jaxpomdp.numerics import doubling, loops, schedule
+from jaxpomdp.numerics import doubling, loops, schedule, windows
 from tests.helpers import brute_force, random_arrays, run_python, simulated_stock
 
 
@@ -48,6 +48,13 @@ def test_repeated_squaring_solves_a_discounted_chain():
         values, counts = count(lambda r: doubling.solve_discounted(lambda v: chain @ v, r, 0 * r, 1e-10), reward)
     np.testing.assert_allclose(values, np.linalg.solve(np.eye(9) - chain, reward), atol=1e-7)
     assert counts.steps <= 16 and counts.in_products >= 12 * 2 * 9**3
+
+
+def test_a_sliding_minimum_is_the_least_in_each_window():
+    values, lengths = np.random.default_rng(0).random((2, 8)), np.arange(1, 9, dtype=np.int32)
+    expected = [[values[:, max(end - length, 0) : end].min(1) for end in range(1, 9)] for length in lengths]
+    for minima in by_each_schedule(lambda: jax.jit(jax.vmap(windows.sliding_minimum, (None, 0)))(values, lengths)):
+        np.testing.assert_array_equal(minima, np.swapaxes(expected, 1, 2))
 
 
 def test_the_variable_names_a_schedule(monkeypatch):

@@ -105,7 +105,7 @@ def test_the_memory_budget_limits_the_members_in_flight():
     with schedule.use(schedule.CPU):
         assert sweep_workers.layout(100, 1e6, 1.5e6) == (1, 1)
     with schedule.use(schedule.ACCELERATOR):
-        assert [sweep_workers.layout(size, 1e6, 5.5e6) for size in (100, 2)] == [(5, 1), (2, 1)]
+        assert [sweep_workers.layout(size, 1e6, 16e6) for size in (100, 2)] == [(5, 1), (2, 1)]
 
 
 def test_filed_members_are_reused_only_for_the_same_problem(tmp_path):

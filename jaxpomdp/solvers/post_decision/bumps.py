@@ -25,14 +25,12 @@ The *remainder* r is a sum of point masses. A smaller one tends to give a tighte
 w = 0 is valid.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import dot, indices, normalise
+from jaxpomdp.numerics.windows import sliding_minimum
 
 # Added to denominators. It also exceeds all that a float32 sum can lose to underflow, about 1e-38 a term.
 _TINY = 1e-30
@@ -205,31 +203,7 @@ def _make_feasible(
     The caps and `_TINY` only lower the new weights.
     """
     ratio = jnp.minimum(target / _mixture(weights, level), _MAX_GROWTH)
-    # The empty bump's minimum is infinite.
-    if schedule.current().prunes:  # Bump c lies within the `length` states that end at c·stride.
-        least_ratio = _sliding_minimum(ratio, length)[:, ::stride]
-    else:
-        least_ratio = jnp.where(level[None] > 0, ratio[:, None, :], jnp.inf).min(2)
+    # Bump c lies within the `length` states that end at c·stride, and none covers state zero.
+    ratio = jnp.where(indices(ratio.shape[1])[None, :] > 0, ratio, jnp.inf)
+    least_ratio = sliding_minimum(ratio, length)[:, ::stride]
     return weights * jnp.minimum(least_ratio, _MAX_GROWTH)
-
-
-class _Window(NamedTuple):
-    """A sliding minimum whose window is still growing."""
-
-    minimum: Float[Array, "belief state"]  # Over the window that ends at each state.
-    length: Int[Array, ""]
-
-
-def _sliding_minimum(values: Float[Array, "belief state"], length: Int[Array, ""]) -> Float[Array, "belief state"]:
-    """The least of the `length` values that end at each state, leaving out state zero, which no bump covers."""
-    states = values.shape[1]
-
-    def widen(window: _Window) -> _Window:
-        """Join each window to the one `step` states below it, which at most doubles its length."""
-        step = jnp.minimum(window.length, length - window.length)
-        padded = jnp.pad(window.minimum, ((0, 0), (states, 0)), constant_values=jnp.inf)
-        below = jax.lax.dynamic_slice_in_dim(padded, states - step, states, 1)
-        return _Window(jnp.minimum(window.minimum, below), window.length + step)
-
-    single_states = _Window(jnp.where(indices(states)[None, :] > 0, values, jnp.inf), jnp.int32(1))
-    return jax.lax.while_loop(lambda window: window.length < length, widen, single_states).minimum

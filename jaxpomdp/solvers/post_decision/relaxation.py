@@ -230,18 +230,17 @@ def back_up(
         posteriors = posteriors_of(problem, beliefs[group_nodes[group]])
         first_slot = (group - layout.plain_groups) * group_size
 
-        def group_weights() -> Float[Array, "posterior level position"]:
-            return jax.lax.dynamic_slice_in_dim(relaxed.weights, first_slot, group_size).reshape(-1, levels, positions)
+        def group_weights() -> Float[Array, "posterior bump"]:
+            return jax.lax.dynamic_slice_in_dim(relaxed.weights, first_slot, group_size).reshape(-1, levels * positions)
 
         def add_corrections(q_values: Float[Array, "posterior action"]) -> Float[Array, "posterior action"]:
-            weights = group_weights().reshape(len(q_values), -1).astype(q_values.dtype)
-            return q_values + dot(weights, shifted_corrections)
+            return q_values + dot(group_weights().astype(q_values.dtype), shifted_corrections)
 
         q_values = _apply_if(is_refined, add_corrections, dot(posteriors, state_q_values))
         action, best_q_values = _choose(problem, q_values)
 
         def store_next_weights(next_weights: Float[Array, "slot bump"]) -> Float[Array, "slot bump"]:
-            shifted = _shift_weights(group_weights().astype(next_weights.dtype), action)
+            shifted = _shift_weights(group_weights().astype(next_weights.dtype), action, positions)
             total = shifted.reshape(group_size, -1, levels * positions).sum(1)
             return jax.lax.dynamic_update_slice_in_dim(next_weights, total, first_slot, 0)
 
@@ -279,12 +278,17 @@ def _plain_rows_in_groups(layout: Layout) -> Int[np.ndarray, " row"]:
 
 
 def _shift_weights(
-    weights: Float[Array, "posterior level position"], action: Int[Array, " posterior"]
-) -> Float[Array, "posterior level position"]:
-    """Move each weight from bump j to j − a. What passes position 0 is on empty bumps, so is dropped."""
-    positions = weights.shape[2]
-    padded = jnp.pad(weights, ((0, 0), (0, 0), (0, positions)))
-    return jax.vmap(lambda by_level, step: jax.lax.dynamic_slice_in_dim(by_level, step, positions, 1))(padded, action)
+    weights: Float[Array, "posterior bump"], action: Int[Array, " posterior"], positions: int
+) -> Float[Array, "posterior bump"]:
+    """Move each weight from bump j to j − a. What passes position 0 of its level is on empty bumps, so is dropped.
+
+    The levels stay side by side in one axis, since a TPU would pad a short axis of their own to 128.
+    """
+    bumps = weights.shape[1]
+    position = np.arange(bumps, dtype=np.int32) % positions
+    padded = jnp.pad(weights, ((0, 0), (0, positions)))
+    shifted = jax.vmap(lambda row, step: jax.lax.dynamic_slice_in_dim(row, step, bumps))(padded, action)
+    return jnp.where(position[None, :] + action[:, None] < positions, shifted, 0)
 
 
 def _apply_if(condition: Bool[Array, ""] | bool, update: Callable[[Array], Array], array: Array) -> Array:
