@@ -5,10 +5,16 @@ import socket
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jaxpomdp as jp
+
+
+def by_precision(float64, float32):
+    """What a test asks in each precision. In float32 no gap can be below a few millionths of max|V|/(1 − γ)."""
+    return float64 if jax.config.values["jax_enable_x64"] else float32
 
 
 def random_arrays(seed, states=3, actions=2, outcomes=2):
@@ -30,8 +36,8 @@ def as_dense(problem):
 
 def brute_force(problem, depth, tail=True):
     """Bounds on the optimal value from the whole tree of actions and observations."""
-    transition, observation = np.asarray(problem.transition), np.asarray(problem.observation)
-    reward, discount = np.asarray(problem.reward), float(problem.discount)
+    transition, observation = np.asarray(problem.transition, float), np.asarray(problem.observation, float)
+    reward, discount = np.asarray(problem.reward, float), float(problem.discount)
     layers = [np.asarray(problem.start)[None]]
     for _ in range(depth - 1):
         layers.append(np.einsum("ns,ast,atz->nazt", layers[-1], transition, observation).reshape(-1, len(reward)))

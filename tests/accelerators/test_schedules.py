@@ -143,3 +143,15 @@ def test_the_doctor_passes_a_right_answer_and_fails_a_wrong_one(capsys, monkeypa
     monkeypatch.setattr(known_answers, "_POINT", (0.15, 0.11, 0.75))
     assert run(["doctor", "solve"]) == 1
     assert "FAIL" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_command_obeys_jax_enable_x64_and_its_advice_converges(tmp_path):
+    simulated_stock().to_csv(tmp_path / "stock.csv", index=False)
+    command = ["-m", "jaxpomdp", "portfolio", tmp_path / "stock.csv", "--out", tmp_path, "--json"]
+    result = run_python(*command, JAX_ENABLE_X64="0")
+    (stock,) = json.loads(result.stdout)["stocks"]
+    assert (stock["status"], stock["solver"]) == ("ok", "converged")
+    in_float64 = jp.advise(tmp_path / "stock.csv", evidence=False)
+    assert stock["lower"] != pytest.approx(in_float64.lower, rel=1e-9)  # Each precision has its own random draws.
+    assert stock["lower"] == pytest.approx(in_float64.lower, rel=0.02)

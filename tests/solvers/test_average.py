@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import jaxpomdp as jp
+from tests.helpers import by_precision
 
 
 def programme(transition, reward):
@@ -36,20 +37,26 @@ def test_gains_match_a_linear_programme(kind, seed):
     transition, reward = random_chain(seed, kind)
     mdp, expected = jp.MDP(transition, reward, 1), programme(transition, reward)
     solution = jp.solve_average(mdp)
-    assert solution.status == ("multichain" if np.ptp(expected) > 1e-7 else "converged")
+    # In float32, gains that differ by little beside the relative values cannot be told from a slow convergence.
+    size = float(np.abs(solution.values).max())
+    is_unclear = 1e-7 < np.ptp(expected) < by_precision(0, 2e-4 * size)
+    assert is_unclear or solution.status == ("multichain" if np.ptp(expected) > 1e-7 else "converged")
     assert solution.lower - 1e-8 <= expected.min() <= expected.max() <= solution.upper + 1e-8
-    np.testing.assert_allclose(solution.gains, expected, atol=1e-7)
+    np.testing.assert_allclose(solution.gains, expected, atol=by_precision(1e-7, 1e-4 + 1e-5 * size))
     earned = [jp.long_run(mdp, solution, start=state).reward for state in range(6)]
-    np.testing.assert_allclose(earned, expected, atol=1e-7)
+    np.testing.assert_allclose(earned, expected, atol=by_precision(1e-7, 1e-4))
 
 
 def test_a_long_cycle_and_a_costly_move_to_a_slightly_better_place():
     cycle = jp.MDP(np.roll(np.eye(60), 1, 1)[None], np.arange(60.0)[:, None], 1)
-    assert jp.solve_average(cycle).gain == pytest.approx(29.5, abs=1e-8)
-    np.testing.assert_allclose(jp.long_run(cycle, np.zeros(60, int), start=3).states, 1 / 60, atol=1e-10)
-    move = jp.solve_average(jp.MDP([np.eye(2), [[0, 1], [0, 1]]], [[1, -1e4], [1.001, 0]], 1))
+    assert jp.solve_average(cycle).gain == pytest.approx(29.5, abs=by_precision(1e-8, 1e-3))
+    np.testing.assert_allclose(
+        jp.long_run(cycle, np.zeros(60, int), start=3).states, 1 / 60, atol=by_precision(1e-10, 1e-6)
+    )
+    better = by_precision(1.001, 1.1)
+    move = jp.solve_average(jp.MDP([np.eye(2), [[0, 1], [0, 1]]], [[1, -1e4], [better, 0]], 1))
     assert move.converged
-    assert (move.policy[0], move.gain) == (1, pytest.approx(1.001))
+    assert (move.policy[0], move.gain) == (1, pytest.approx(better, rel=by_precision(1e-6, 1e-3)))
 
 
 def test_an_early_stop_says_so_and_keeps_true_bounds():
@@ -74,4 +81,4 @@ def test_the_gain_is_differentiable_and_can_be_swept():
     assert jax.grad(lambda share: jp.solve_average(build(share)).gain)(0.4) == pytest.approx(slope, rel=1e-4)
     assert jp.sensitivity(build, {"share": 0.4}, average=True)["derivative"][0] == pytest.approx(slope, rel=1e-4)
     swept = jp.sweep(build, {"share": [0.2, 0.7]}, average=True).to_frame()
-    np.testing.assert_allclose(swept["lower"], [exact(0.2), exact(0.7)], atol=1e-7)
+    np.testing.assert_allclose(swept["lower"], [exact(0.2), exact(0.7)], atol=by_precision(1e-7, 1e-4))

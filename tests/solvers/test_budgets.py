@@ -2,6 +2,7 @@
 
 import threading
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,7 +14,7 @@ from jaxpomdp.solvers import first_bounds, pomdp, stopping
 from jaxpomdp.solvers.general import lower as general_lower
 from jaxpomdp.solvers.general import upper as general_upper
 from jaxpomdp.solvers.post_decision.tightening import TighteningBound
-from tests.helpers import brute_force, random_arrays, small_harvest
+from tests.helpers import brute_force, by_precision, random_arrays, small_harvest
 
 
 @given(seed=st.integers(0, 10**6))
@@ -22,8 +23,12 @@ def test_the_first_bounds_are_a_blind_policys_value_and_enclose_brute_force(seed
     problem = jp.POMDP(transition, observation, reward, 0.3)
     blind = [np.linalg.solve(np.eye(3) - 0.3 * transition[action], reward[:, action]).mean() for action in (0, 1)]
     bounds = first_bounds.improve(problem).convergence
-    assert max(blind) - 1e-9 <= bounds.lower <= max(blind)
-    assert brute_force(problem, 8)[0] <= bounds.upper <= jp.solve(jp.MDP(transition, reward, 0.3)).values.max() + 1e-9
+    assert max(blind) - by_precision(1e-9, 1e-4) <= bounds.lower <= max(blind)
+    assert (
+        brute_force(problem, 8)[0]
+        <= bounds.upper
+        <= jp.solve(jp.MDP(transition, reward, 0.3)).values.max() + by_precision(1e-9, 1e-4)
+    )
     within = first_bounds.within_horizon(problem, 4).convergence
     assert within.lower <= brute_force(problem, 4, tail=False)[0] <= within.upper
 
@@ -33,7 +38,7 @@ def test_the_first_bounds_hold_long_before_their_sweeps_converge():
     bounds = first_bounds.improve(jp.POMDP(transition, observation, reward, 0.9999)).convergence
     blind = [np.linalg.solve(np.eye(3) - 0.9999 * transition[action], reward[:, action]).mean() for action in (0, 1)]
     observed = jp.solve(jp.MDP(transition, reward, 0.9999)).values
-    assert bounds.lower <= max(blind) <= bounds.lower + 1e-3
+    assert bounds.lower <= max(blind) <= bounds.lower + by_precision(1e-3, 30)
     assert (reward + 0.9999 * (transition @ observed).T).mean(0).max() <= bounds.upper + 1e-6
 
 
@@ -131,6 +136,7 @@ def test_the_general_solver_grows_and_its_bounds_stay_true(monkeypatch):
     assert stalled.lower <= grown.lower <= best.upper
 
 
+@jax.enable_x64(True)  # In float32 a solve stops before this, at a gap that is only rounding.
 def test_with_nothing_left_to_tell_the_tightening_bound_stops_growing():
     tightening = TighteningBound(small_harvest(start=np.eye(16)[0]), np.zeros(16), np.inf)
     for _ in range(3):

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog, minimize_scalar
 
 import jaxpomdp as jp
-from tests.helpers import random_arrays
+from tests.helpers import by_precision, random_arrays
 from tests.planning import followed_exactly, keeps_the_rules, tiny, tree_search
 from tests.solvers.test_planning import EVERYTHING, without_limits
 
@@ -40,17 +40,17 @@ def total(mdp, policy, table, start):
 def test_an_mdps_frontier_is_the_linear_programmes(seed):
     mdp, cost, start = random_task(seed)
     least = -(1 - DISCOUNT) * linear_programme(mdp, -cost, start)
-    limits = least + np.array([-0.1, 1e-9, 0.05, 0.2, 0.5, 5])
+    limits = least + np.array([-0.1, by_precision(1e-9, 1e-4), 0.05, 0.2, 0.5, 5])
     with pytest.warns(UserWarning, match="No policy meets the limit"):
         frontier = jp.solve_constrained(mdp, cost, limits, start=start)
     assert frontier.feasible.tolist() == [False] + [True] * 5
     assert frontier.status[0] == "infeasible" and frontier[-1].status == "converged"
-    assert [frontier[0].cost, frontier[0].least_cost] == pytest.approx([least, least])
+    assert [frontier[0].cost, frontier[0].least_cost] == pytest.approx([least, least], abs=by_precision(None, 1e-4))
     for limit, best in itertools.islice(zip(limits, frontier, strict=True), 1, None):
-        assert best.upper == pytest.approx(linear_programme(mdp, mdp.reward, start, cost, limit), abs=1e-6)
+        assert -1e-6 < best.upper - linear_programme(mdp, mdp.reward, start, cost, limit) < by_precision(1e-6, 0.05)
         policy = np.asarray(best.policy)
-        assert 0 <= total(mdp, policy, mdp.reward, start) - best.lower < 1e-9
-        assert 0 <= best.cost - (1 - DISCOUNT) * total(mdp, policy, cost, start) < 1e-9
+        assert 0 <= total(mdp, policy, mdp.reward, start) - best.lower < by_precision(1e-9, 1e-3)
+        assert 0 <= best.cost - (1 - DISCOUNT) * total(mdp, policy, cost, start) < by_precision(1e-9, 1e-4)
         assert best.cost <= limit and np.asarray(mdp.allowed)[np.arange(STATES), policy].all()
 
 
@@ -59,7 +59,10 @@ def test_a_limit_of_zero_is_met_by_the_best_policy_that_takes_no_risk():
     best = jp.solve_constrained(mdp, lambda stock, quota: stock < 0.55, 0, start=10)
     runs = jp.simulate(mdp, best, start=10, years=30, replicates=200)
     assert best.feasible and runs.stock.min() > 0.55
-    assert best.upper == pytest.approx(float(best.lower)) and 0 < best.lower < jp.solve(mdp).values[10]
+    assert (
+        best.upper == pytest.approx(float(best.lower), rel=by_precision(1e-6, 1e-3))
+        and 0 < best.lower < jp.solve(mdp).values[10]
+    )
 
 
 def test_an_mdps_figures_can_be_differentiated_and_swept():
@@ -73,10 +76,13 @@ def test_an_mdps_figures_can_be_differentiated_and_swept():
         best = jp.solve_constrained(build(discount), cost, limit, start=start)
         return jax.numpy.stack([best.lower, best.cost])
 
-    below, above = figures(DISCOUNT - 1e-5), figures(DISCOUNT + 1e-5)
-    assert jax.jacfwd(figures)(DISCOUNT) == pytest.approx(np.array(above - below) / 2e-5, rel=1e-4)
+    with jax.enable_x64(True):
+        below, above = (np.array(figures(DISCOUNT + step)) for step in (-1e-5, 1e-5))
+    assert jax.jacfwd(figures)(DISCOUNT) == pytest.approx(
+        (above - below) / 2e-5, rel=1e-4, abs=by_precision(None, 1e-4)
+    )
     table = jp.sweep(build, {"discount": [DISCOUNT - 1e-5]}, cost=cost, limit=limit, start=start).to_frame()
-    assert table.loc[0, ["lower", "policy_cost"]].to_numpy(float) == pytest.approx(np.array(below))
+    assert table.loc[0, ["lower", "policy_cost"]].to_numpy(float) == pytest.approx(below, rel=by_precision(1e-6, 1e-3))
 
 
 def check_pomdp(problem, cost, lag, limits, interval):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from quantecon.markov import DiscreteDP, backward_induction
 
 import jaxpomdp as jp
-from tests.helpers import random_arrays
+from tests.helpers import by_precision, random_arrays
 
 
 def random_pair(seed, discount):
@@ -23,7 +23,8 @@ def test_matches_quantecon(method, seed, discount):
     mdp, peer = random_pair(seed, discount)
     ours, theirs = jp.solve(mdp, method=method), peer.solve("pi")
     assert ours.status == "converged"
-    np.testing.assert_allclose(ours.values, theirs.v, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(ours.values, theirs.v, atol=by_precision(1e-8, float(ours.error)), rtol=0)
+    assert ours.error < 2e-5 * max(1, np.abs(theirs.v).max()) / (1 - discount)
     np.testing.assert_array_equal(ours.policy, theirs.sigma)
 
 
@@ -41,7 +42,7 @@ def test_the_error_bounds_the_values_and_the_policy(method, seed, iterations):
 def test_finite_horizon(discount):
     mdp, peer = random_pair(3, discount)
     ours, (values, policy) = jp.solve(mdp, horizon=7), backward_induction(peer, 7)
-    np.testing.assert_allclose(ours.values, values[:-1], atol=1e-12)
+    np.testing.assert_allclose(ours.values, values[:-1], atol=by_precision(1e-12, 1e-5))
     np.testing.assert_array_equal(ours.policy, policy)
 
 
@@ -52,14 +53,14 @@ def test_harvests_that_leave_little_or_much_match_quantecon(top, highest):
     ours = jp.solve(mdp)
     assert ours.converged
     assert (np.arange(128) - np.asarray(ours.policy)).max() in highest
-    np.testing.assert_allclose(ours.values, peer.solve("pi").v, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(ours.values, peer.solve("pi").v, atol=by_precision(1e-8, 1e-4), rtol=0)
 
 
 def test_the_published_fully_observed_optimum():
     mdp = jp.harvest_mdp(jp.Logistic(0.75, 1.0), np.linspace(0, 2, 100), jp.Normal(0.15), binning="sarsop")
     solution = jp.solve(mdp)
     np.testing.assert_allclose(
-        np.asarray(solution.values)[[8, 25, 50]], [2.74934479, 3.54204202, 4.04709253], atol=1e-8
+        np.asarray(solution.values)[[8, 25, 50]], [2.74934479, 3.54204202, 4.04709253], atol=by_precision(1e-8, 1e-4)
     )
     np.testing.assert_array_equal(solution.policy, np.maximum(np.arange(100) - 24, 0))
     with jax.enable_x64(False):
@@ -85,7 +86,8 @@ def test_each_way_of_stopping_is_named():
     assert jp.solve(mdp, tolerance=1e-30).status == "stalled"
     slow = jp.MDP(np.eye(2)[None], [[0.0], [1.0]], 0.999)
     assert jp.solve(slow, method="value", timeout=0).status == "timeout"
-    assert 1e-3 < jp.solve(slow, method="value", tolerance=0.01).error <= 0.01
+    tolerance = by_precision(0.01, 10)
+    assert tolerance / 10 < jp.solve(slow, method="value", tolerance=tolerance).error <= tolerance
 
 
 @pytest.mark.parametrize(

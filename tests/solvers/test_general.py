@@ -16,14 +16,14 @@ from jaxpomdp.problems.two_stage import PostDecision
 from jaxpomdp.solvers import pomdp
 from jaxpomdp.solvers.general import structure
 from jaxpomdp.solvers.small import solver as small
-from tests.helpers import as_dense, brute_force, random_arrays, small_harvest
+from tests.helpers import as_dense, brute_force, by_precision, random_arrays, small_harvest
 
 
 @pytest.mark.parametrize("name", ["Tiger.pomdp", "4x3.95.pomdp"])
 @pytest.mark.slow
 def test_small_standard_models_close_on_appls_value(data, name):
     appl = pd.read_csv(data / "models" / "appl.csv", index_col="model").loc[name]
-    solution = jp.solve(jp.read_problem(data / "models" / name), tolerance=1e-3)
+    solution = jp.solve(jp.read_problem(data / "models" / name), tolerance=by_precision(1e-3, 0.01 * appl["lower"]))
     assert solution.converged
     assert solution.lower <= appl["upper"] + 1e-5
     assert appl["lower"] <= solution.upper + 1e-5
@@ -33,7 +33,7 @@ def test_small_standard_models_close_on_appls_value(data, name):
 def test_a_horizon_matches_the_whole_tree(seed, discount):
     transition, observation, reward = random_arrays(seed)
     problem = jp.POMDP(transition, observation, reward, discount)
-    solution = jp.solve(problem, horizon=5, tolerance=1e-9)
+    solution = jp.solve(problem, horizon=5, tolerance=by_precision(1e-9, 2e-4))
     exact, _ = brute_force(problem, 5, tail=False)
     assert solution.converged
     assert solution.lower <= exact <= solution.upper
@@ -50,7 +50,10 @@ def test_a_horizons_policy_earns_its_value_and_has_its_gradient():
         return jp.solve(jp.POMDP(transition, observation, reward, discount), horizon=5, tolerance=1e-9).lower
 
     slope = jax.grad(lower_bound)(0.9)
-    up, down = (brute_force(jp.POMDP(transition, observation, reward, d), 5, tail=False)[0] for d in (0.90001, 0.89999))
+    with jax.enable_x64(True):
+        up, down = (
+            brute_force(jp.POMDP(transition, observation, reward, d), 5, tail=False)[0] for d in (0.90001, 0.89999)
+        )
     assert slope == pytest.approx((up - down) / 2e-5, rel=1e-5)
     with pytest.raises(ValueError, match="horizon of 5"):
         jp.simulate(solution.problem, solution, years=6)
@@ -88,7 +91,7 @@ def test_blocks_enclose_brute_force_and_their_policy_survives_files(declared, mo
     assert least - 1e-4 <= solution.lower <= most
     assert least <= solution.upper
     read = jp.read_policy(jp.write_policy(solution, tmp_path / "out.policyx"), problem)
-    assert solution.lower - 1e-12 <= read.value(problem.start) <= solution.upper
+    assert solution.lower - by_precision(1e-12, 1e-6) <= read.value(problem.start) <= solution.upper
     saved = jp.load(jp.save(solution, tmp_path / "saved"))
     runs = jp.simulate(problem, {"read": read, "saved": saved}, years=10, replicates=20_000).summary()
     assert (abs(runs["value"] - float(solution.lower)) < 4 * runs["value_se"]).all()

@@ -5,7 +5,7 @@ import pytest
 
 import jaxpomdp as jp
 from experiments.models import paradox
-from tests.helpers import random_arrays, small_harvest
+from tests.helpers import by_precision, random_arrays, small_harvest
 
 
 def differences(function, point, step=1e-6):
@@ -26,9 +26,10 @@ def test_mdp_gradients_match_central_differences(options):
         )
         return jp.solve(mdp, **options).values.ravel()[:30]
 
-    point = jnp.array([0.7, 1.1, 0.2, 0.93, 1.5])
-    expected = differences(values, point).T
-    np.testing.assert_allclose(jax.jacfwd(values)(point), expected, rtol=1e-4, atol=1e-6)
+    point = np.array([0.7, 1.1, 0.2, 0.93, 1.5])
+    with jax.enable_x64(True):
+        expected = differences(values, point).T
+    np.testing.assert_allclose(jax.jacfwd(values)(point), expected, rtol=1e-4, atol=by_precision(1e-6, 1e-4))
     np.testing.assert_allclose(jax.grad(lambda p: values(p).sum())(point), expected.sum(0), rtol=1e-4)
 
 
@@ -38,7 +39,7 @@ def test_the_gradient_in_raw_rewards_is_the_occupancy():
     policy = np.asarray(jp.solve(jp.MDP(transition, reward, 0.9, allowed)).policy)
     occupancy = np.linalg.inv(np.eye(5) - 0.9 * transition[policy, np.arange(5)])[0]
     slope = jax.grad(lambda r: jp.solve(jp.MDP(transition, r, 0.9, allowed)).values[0])(jnp.asarray(reward))
-    np.testing.assert_allclose(slope, np.eye(3)[policy] * occupancy[:, None], atol=1e-12)
+    np.testing.assert_allclose(slope, np.eye(3)[policy] * occupancy[:, None], atol=by_precision(1e-12, 1e-5))
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from experiments.models import paradox
 from jaxpomdp.problems.two_stage import PostDecision
 from jaxpomdp.solvers.post_decision import bumps, relaxation, solver
 from jaxpomdp.solvers.stopping import Limits
-from tests.helpers import as_dense, brute_force, random_arrays, small_harvest
+from tests.helpers import as_dense, brute_force, by_precision, random_arrays, small_harvest
 
 
 def overlap(one, other):
@@ -131,13 +131,16 @@ def test_the_relaxation_is_an_mdp_over_its_nodes():
     states, actions = problem.reward.shape
     assert transition[:, states + actions :].sum() > 1  # Some mass does go to refined nodes.
     assert transition.min() >= -1e-15
-    np.testing.assert_allclose(transition[:, in_force].sum(1), 1, atol=1e-12)
+    np.testing.assert_allclose(transition[:, in_force].sum(1), 1, atol=by_precision(1e-12, 1e-5))
     assert not transition[:, np.asarray(node_rows[states : states + actions])].any()  # Nothing leads to a root.
 
 
 def test_an_exact_survey_gives_the_mdp():
     problem = small_harvest(sigma_m=0.0, start=np.eye(16)[9])
-    solution, observed = jp.solve(problem, tolerance=1e-7), jp.solve(jp.MDP(problem.transition, problem.reward, 0.9))
+    solution, observed = (
+        jp.solve(problem, tolerance=by_precision(1e-7, 2e-4)),
+        jp.solve(jp.MDP(problem.transition, problem.reward, 0.9)),
+    )
     assert solution.converged
     assert solution.lower <= observed.values[9] <= solution.upper
 
@@ -148,7 +151,7 @@ def test_tiger():
         [np.eye(2), reset, reset], [[[0.85, 0.15], [0.15, 0.85]], reset, reset], [[-1, -100, 10], [-1, 10, -100]]
     )
     solution = jp.solve(tiger)
-    assert 19.371 <= solution.lower <= 19.3714 <= solution.upper
+    assert by_precision(19.371, 19.36) <= solution.lower <= 19.3714 <= solution.upper
     assert solution.action([[0.5, 0.5], [0.99, 0.01], [0.01, 0.99]]).tolist() == [0, 2, 1]
 
 
@@ -179,7 +182,7 @@ def test_progress_shows_the_bounds_closing():
 
 
 def test_a_worthless_stock_converges():
-    solution = jp.solve(small_harvest(start=np.eye(16)[0]))
+    solution = jp.solve(small_harvest(start=np.eye(16)[0]), tolerance=by_precision(None, 2e-4))
     assert solution.converged
     assert solution.lower <= 0 <= solution.upper
 
