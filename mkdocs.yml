@@ -18,6 +18,8 @@ nav:
       - python.md
       - planning.md
       - models.md
+      - accelerators.md
+      - clusters.md
       - formats.md
       - switching.md
   - reference.md

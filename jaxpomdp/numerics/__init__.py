@@ -1,1 +1,1 @@
-"""Arrays, input checks, linear solves, sparse matrices, compiling, threads and processes."""
+"""Arrays, input checks, linear solves, sparse matrices, compiling, schedules, devices, threads and processes."""

@@ -18,7 +18,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax._src.distributed import global_state  # JAX has no public way to the store.
 
 from jaxpomdp.errors import InputError
 
@@ -30,14 +29,21 @@ _topics = itertools.count()
 _on_this_host = 1
 
 
+def _joined() -> Any:
+    """JAX has no public way to the store, nor to a process's number before its devices are chosen."""
+    from jax._src.distributed import global_state
+
+    return global_state
+
+
 def count() -> int:
     """How many processes there are."""
-    return 1 if global_state.client is None else int(global_state.num_processes)
+    return int(_joined().num_processes) if jax.distributed.is_initialized() else 1
 
 
 def index() -> int:
     """This one's number, from 0."""
-    return 0 if global_state.client is None else int(global_state.process_id)
+    return int(_joined().process_id) if jax.distributed.is_initialized() else 0
 
 
 def on_this_host() -> int:
@@ -46,7 +52,7 @@ def on_this_host() -> int:
 
 
 def _store() -> Any:
-    return global_state.client
+    return _joined().client
 
 
 def _wait_for(key: str) -> bytes:
