@@ -72,7 +72,10 @@ def _while(equation: JaxprEqn, arguments: list[Any]) -> tuple[list[Any], Any]:
 
 def _scan(equation: JaxprEqn, arguments: list[Any]) -> tuple[list[Any], Any]:
     body, length = equation.params["jaxpr"], equation.params["length"]
-    first_carried, carried = equation.params["num_consts"], equation.params["num_carry"]
+    if "ft_in" in equation.params:  # JAX 0.12 describes the arguments by a tree of three parts.
+        first_carried, carried, _ = map(len, equation.params["ft_in"].unpack())
+    else:
+        first_carried, carried = equation.params["num_consts"], equation.params["num_carry"]
 
     def advance(loop: tuple[list[Any], Any], slices: list[Any]) -> tuple[tuple[list[Any], Any], list[Any]]:
         results, more = _run(body, arguments[:first_carried] + loop[0] + slices)

@@ -62,7 +62,7 @@ def _replicates() -> Counted:
 
 def _closed_loop() -> Counted:
     truth, rule = jp.AgeStructured.from_life_history(**POLLACK), {"2 over 3": jp.TwoOverThree()}
-    return count(lambda truth: jp.closed_loop(truth, rule, years=50, replicates=500).stock, truth)[1], []
+    return count(lambda: jp.closed_loop(truth, rule, years=50, replicates=500).stock)[1], []
 
 
 def _fits(stocks: int) -> Counted:

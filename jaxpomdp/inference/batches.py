@@ -1,8 +1,8 @@
 """Sampling many surveyed stocks in lockstep on an accelerator.
 
-A sampler is a chain of about a million small steps, which takes an accelerator far longer than it takes one CPU core.
-But a thousand such chains in lockstep take it about as long as one. So only a large batch goes to the device, and only
-for its first attempt: the few stocks that need more effort would hold all the others back.
+A sampler is a chain of millions of small steps, which takes an accelerator far longer than it takes one CPU core. But a
+thousand such chains in lockstep take it only a few times as long as one. So only a large batch goes to the device, and
+only for its first attempt: the few stocks that need more effort would hold all the others back.
 """
 
 import collections
@@ -21,7 +21,7 @@ from jaxpomdp.inference.settings import Settings
 from jaxpomdp.numerics import schedule, threads
 
 # Where the device should overtake the host. It is estimated from counted steps (see the manual), and not measured.
-_FEWEST_PER_CORE = 128
+_FEWEST_PER_CORE = 256
 _MOST_AT_ONCE = 4096
 
 
