@@ -34,9 +34,8 @@ if TYPE_CHECKING:
 # The most replicates that run together. Larger blocks make larger products, but hold more beliefs at once and
 # leave fewer blocks to share among cores. Each block has its own key, so changing this changes a seed's runs.
 _BLOCK_REPLICATES = 2560
-_ARRAYS_PER_BELIEF = (
-    16  # Roughly, with the scores of its search. It limits the blocks that an accelerator takes at once.
-)
+# Roughly, with the scores of its search. It limits the blocks that an accelerator takes at once.
+_ARRAYS_PER_BELIEF = 16
 SEEDS = 2**31  # A seed is held as an int32.
 
 # A run's first state: its index, a distribution over states, a value for each variable, or None for the default.

@@ -23,6 +23,7 @@ def simulated_headline(r):
 AT_FULL_SIZE = {
     "headline solve": lambda r: jp.solve(paradox(r=r), tolerance=2e-3).lower,
     "headline gradient": jax.grad(lambda r: jp.solve(paradox(r=r), tolerance=2e-3).lower),
+    "headline, general solver": lambda r: jp.solve(paradox(r=r), method="general").lower,
     "headline sweep of 64": lambda r: lockstep_sweep(r, lambda r: paradox(r=r), 64),
     "headline, 10,000 replicates": simulated_headline,
 }

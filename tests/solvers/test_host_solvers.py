@@ -54,8 +54,8 @@ def test_a_small_model_compiles_no_solver_and_is_true_in_float32(monkeypatch):
     with jax.enable_x64(False):
         narrow = jp.solve(jp.POMDP(*random_arrays(2, 5, 3, 3), 0.8), tolerance=1e-2)
     assert (wide.status, narrow.status, narrow.lower.dtype) == ("converged", "converged", jnp.float32)
-    assert narrow.lower <= wide.upper
-    assert wide.lower <= narrow.upper
+    assert float(narrow.lower) <= float(wide.upper)
+    assert float(wide.lower) <= float(narrow.upper)
 
 
 @pytest.mark.slow

@@ -120,7 +120,7 @@ def initialise(problem: POMDP, view: View, horizon: int) -> tuple[State, Converg
     zeros = jnp.zeros((*view.source.shape, capacity), corner_bounds.dtype)
     # These are not bounds. They only give the arrays their shapes, until the first backward pass.
     placeholder = YearBounds(
-        node_bounds=dot(nodes.beliefs, view.reward),
+        node_bounds=jnp.zeros((*nodes.beliefs.shape[:2], view.sizes.actions), corner_bounds.dtype),
         vectors=jnp.zeros_like(nodes.beliefs),
         controller=Controller.blank(view, capacity),
         split_node=zeros.astype(jnp.int32),
