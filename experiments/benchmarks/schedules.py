@@ -115,7 +115,7 @@ def rows() -> Iterator[Row]:
                 row = row._replace(target=f"at most {decisions} and {steps:,}", met=met)
             yield row
         if work in _TARGETS:
-            lower, upper = np.moveaxis([run["bounds"] for run in runs.values()], -1, 0)
+            lower, upper = np.moveaxis(np.array([run["bounds"] for run in runs.values()]), -1, 0)
             overlaps = int((lower.max(0) <= upper.min(0)).sum())
             widest = " and ".join(f"{gap:.4f}" for gap in (upper - lower).max(1))
             yield against(
