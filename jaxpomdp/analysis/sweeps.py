@@ -132,6 +132,8 @@ def _run_members(
         if task.is_invalid(collection.results_of(member)):
             parameters = parameters_of(members, member)
             raise InputError(f"the member {describe(parameters)} is invalid: {task.why_invalid(parameters)}")
+    if collection.reused or processes.count() > 1:  # The last to be done may not have been solved here.
+        progress(order.size, order.size)
 
 
 def sweep(

@@ -64,10 +64,12 @@ def sweep(
     is_leader = jp.join_cluster(coordinator, num_processes, process_id)
     from jaxpomdp.analysis.harvest_sweeps import named_build
     from jaxpomdp.formats.tables import records, write_csv
+    from jaxpomdp.numerics.processes import check_agreement
     from jaxpomdp.reporting.figures import render
     from jaxpomdp.reporting.sweep_plot import sweep_plot
 
     build = named_build(growth, noise, binning, points, top, grid)
+    check_agreement(repr((growth, noise, binning, points, top)))  # The sweep itself checks the rest.
     simulate = {"years": _SIMULATED_YEARS, "replicates": replicates, "seed": seed} if replicates > 0 else False
     with terminal.counter("Solving") as progress:
         result = jp.sweep(

@@ -4,8 +4,8 @@ Each process takes the next job when it has room for one, so all finish at about
 coordinator's store of keys and values, not through a collective operation, which would give up after half an hour. The
 coordinator still ends the run if a process dies.
 
-Every process runs the same program, and must call `exchange` and `share_out` in the same order. A program that runs
-alone needs no special case.
+Every process runs the same program, and must make the calls that wait for the others in the same order. A program that
+runs alone needs no special case.
 """
 
 import collections
@@ -97,6 +97,12 @@ def exchange_with_neighbours(message: str) -> dict[int, str]:
     return neighbours
 
 
+def check_agreement(description: str) -> None:
+    """Raise in every process, unless all give the same description of their run."""
+    if len(set(exchange(hashlib.sha256(description.encode()).digest()))) > 1:
+        raise InputError("the processes were given different data or options; start them all with the same")
+
+
 class Jobs:
     """The numbers of the jobs that no process has begun. Any thread may take the next."""
 
@@ -135,8 +141,7 @@ def share_out(total: int, description: str, work: Callable[[Jobs], bytes]) -> li
 
     If one process fails, the others finish the jobs that they have begun, and then all raise.
     """
-    if len(set(exchange(hashlib.sha256(description.encode()).digest()))) > 1:
-        raise InputError("the processes were given different data or options; start them all with the same")
+    check_agreement(description)
     jobs = Jobs(total)
     try:
         results = work(jobs)
