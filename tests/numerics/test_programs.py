@@ -41,7 +41,7 @@ def test_a_later_run_loads_the_program_unless_the_call_or_the_code_differs(compi
         assert in_a_later_run(arrays.normalise, WEIGHTS).dtype == np.float32
     assert [in_a_later_run(arrays.indices, size, static=["size"]).size for size in (2, 3, 2)] == [2, 3, 2]
     assert len(compiled) == 5
-    monkeypatch.setattr(program_keys, "_installation", lambda: b"the next release")
+    monkeypatch.setattr(program_keys, "_installation", lambda _: b"the next release")
     in_a_later_run(arrays.normalise, WEIGHTS)
     assert len(compiled) == 6
 
