@@ -18,17 +18,18 @@ from jaxpomdp.inference import estimate, sampler
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.numerics import devices, schedule
+from jaxpomdp.solvers import stopping
 
 _MOST_DECISIONS, _MOST_STEPS = 200, 600  # For the headline solve. A sweep may take twice as many.
 _SCHEDULES = {each.name: each for each in (schedule.CPU, schedule.ACCELERATOR)}
 _FITS_IN_LOCKSTEP = 16
 
-Counted = tuple[Counts, list[list[float]]]  # With the bounds of each problem that was solved.
+Counted = tuple[Counts, list[list[float]]]  # With each solved problem's lower bound, upper bound and status code.
 
 
 def _solve(**options: Any) -> Counted:
     solution, counts = count(lambda problem: jp.solve(problem, tolerance=GAP, **options), paradox())
-    return counts, [[float(solution.lower), float(solution.upper)]]
+    return counts, [[float(solution.lower), float(solution.upper), float(solution._code)]]
 
 
 def _sweep() -> Counted:
@@ -52,7 +53,7 @@ def _sweep() -> Counted:
     layout = sweep_workers.Layout(schedule.current().members_in_lockstep, workers=1)
     (worker,) = sweep_workers.workers_on(devices.default_device(), task, members, iter(range(64)), layout, counting)
     by_member = dict(worker)
-    return total, [[float(by_member[member][bound]) for bound in ("lower", "upper")] for member in range(64)]
+    return total, [[float(by_member[member][key]) for key in ("lower", "upper", "status")] for member in range(64)]
 
 
 def _replicates() -> Counted:
@@ -115,9 +116,13 @@ def rows() -> Iterator[Row]:
                 row = row._replace(target=f"at most {decisions} and {steps:,}", met=met)
             yield row
         if work in _TARGETS:
-            lower, upper = np.moveaxis(np.array([run["bounds"] for run in runs.values()]), -1, 0)
+            lower, upper, code = np.moveaxis(np.array([run["bounds"] for run in runs.values()]), -1, 0)
             overlaps = int((lower.max(0) <= upper.min(0)).sum())
             widest = " and ".join(f"{gap:.4f}" for gap in (upper - lower).max(1))
             yield against(
                 f"{work}: brackets that overlap", overlaps, "at least", lower.shape[1], "", f"widest {widest}"
             )
+            on_cpu, on_accelerator = code == stopping.CONVERGED
+            detail = f"of {on_cpu.sum()}; {on_accelerator.sum()} converge by the accelerator's"
+            measure_name = f"{work}: converged only by the CPU schedule"
+            yield against(measure_name, int((on_cpu & ~on_accelerator).sum()), "at most", 0, "", detail)

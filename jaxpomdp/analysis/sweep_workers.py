@@ -50,9 +50,10 @@ def compile_once(function: Callable[..., Any]) -> Callable[..., Any]:
     program = threads.Once()
 
     def call(*arguments: Any) -> Any:
-        return program.get(lambda: jax.jit(function, compiler_options=compiler_options()).lower(*arguments).compile())(
-            *arguments
-        )
+        def compile_for_these() -> Any:
+            return jax.jit(function, compiler_options=compiler_options()).lower(*arguments).compile()
+
+        return program.get(compile_for_these)(*arguments)
 
     return call
 
