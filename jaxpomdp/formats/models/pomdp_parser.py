@@ -54,6 +54,7 @@ class PomdpFile:
         self.costs = False
         self.start: Float[np.ndarray, " state"] | None = None
         self._tokens = Tokens(text)
+        self._faults: set[str] = set()
         # For each row of T and O, the position of the last entry that touched it, so that errors can give a line.
         self._row_positions: dict[str, Overlay] = {}
 
@@ -71,6 +72,12 @@ class PomdpFile:
 
     def _label(self, kind: str, index: int) -> str:
         return list(self.indices[kind])[index] if kind in self.indices else str(index)
+
+    def _tolerate(self, fault: str) -> None:
+        """Warn of a departure from the format, where it first occurs."""
+        if fault not in self._faults:
+            self._faults.add(fault)
+            warnings.warn(f"{self._tokens.place()}: {fault}, here and below", stacklevel=2)
 
     def _require(self, *kinds: str) -> None:
         for kind in kinds:
@@ -216,6 +223,8 @@ class PomdpFile:
         where = [self._read_index("actions")]
         while len(where) < len(axes) and self._tokens.accept(":"):
             where.append(self._read_index(axes[len(where)]))
+        if self._tokens.accept(":"):
+            self._tolerate("a ':' before an entry's value is ignored")
         omitted_axes = list(range(len(where), len(axes)))
         where += [None] * len(omitted_axes)
 

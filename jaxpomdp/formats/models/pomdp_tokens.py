@@ -2,6 +2,8 @@
 
 import bisect
 import itertools
+import re
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -10,12 +12,14 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.formats.models.probability_rows import first_non_probability
 from jaxpomdp.formats.models.spelling import QUOTED_LENGTH, parse_numbers
 
+_JOINED_WILDCARD = re.compile(r"\*(?<![^\s:]\*)(?=[-+.\d]|uniform|identity)")  # The grammar needs no space after one.
+
 
 class Tokens:
     """A file's words and colons, without its comments. `position` is the index of the next one to be read."""
 
     def __init__(self, text: str) -> None:
-        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        lines = _JOINED_WILDCARD.sub("* ", text).replace("\r\n", "\n").replace("\r", "\n").split("\n")
         by_line = [line.partition("#")[0].replace(":", " : ").split() for line in lines]
         self._tokens = list(itertools.chain.from_iterable(by_line))
         self._line_ends = list(itertools.accumulate(map(len, by_line)))  # The position that follows each line.
@@ -42,15 +46,28 @@ class Tokens:
 
     def numbers(self, count: int, *, probabilities: bool) -> Float[np.ndarray, " number"]:
         """Read exactly this many finite numbers."""
-        values, invalid = parse_numbers(self._tokens[self.position : self.position + count])
+        words = self._tokens[self.position : self.position + count]
+        positions: Sequence[int] = range(self.position, self.position + len(words) + 1)
+        if "-" in words or "+" in words:
+            words, positions = self._with_signs_joined(count)
+        values, invalid = parse_numbers(words)
         if invalid is not None or values.size < count:
             offset = values.size if invalid is None else invalid
             expected = "a number" if count == 1 else f"number {offset + 1} of {count:,}"
-            raise self.error(expected, self.position + offset)
+            raise self.error(expected, positions[offset])
         if probabilities and (invalid := first_non_probability(values)) is not None:
-            raise self.error("a probability from 0 to 1", self.position + invalid)
-        self.position += count
+            raise self.error("a probability from 0 to 1", positions[invalid])
+        self.position = positions[-1]
         return values
+
+    def _with_signs_joined(self, count: int) -> tuple[list[str], list[int]]:
+        """The next numbers, where a sign may stand apart; and the position of each, and of what follows them."""
+        words: list[str] = []
+        positions = [self.position]
+        while len(words) < count and (first := positions[-1]) < len(self._tokens):
+            positions.append(first + (2 if self._tokens[first] in ("-", "+") else 1))
+            words.append("".join(self._tokens[first : positions[-1]]))
+        return words, positions
 
     def place(self, position: int | None = None) -> str:
         """The line of a token, as in "line 7"; by default, of the next one."""

@@ -65,7 +65,7 @@ def _transition_lines(problem: Problem, labels: LabelsByKind) -> Iterator[str]:
 def _observation_lines(problem: POMDP, labels: LabelsByKind) -> Iterator[str]:
     operator = problem.observation
     actions, states, _ = operator.shape
-    table = np.broadcast_to(operator.table, (actions, *operator.table.shape[1:]))
+    table = np.broadcast_to(operator._by_action(), (actions, *operator.table.shape[1:]))
     action, next_state, observation = np.nonzero(table)
     probability = table[action, next_state, observation].astype(float)
     if isinstance(operator, MixedObservability):
@@ -94,6 +94,18 @@ def _reward_lines(problem: Problem, labels: LabelsByKind) -> Iterator[str]:
         yield f"R: {action_word} : {state_word}{any_outcome} {value}"
 
 
+def _start_lines(problem: Problem, labels: LabelsByKind) -> Iterator[str]:
+    """The format gives a POMDP a start belief, but an MDP only a single first state."""
+    if isinstance(problem, POMDP):
+        yield f"start: {_format_decimals(problem.start)}"
+    elif problem.grids.start is not None:
+        first_states = np.flatnonzero(np.asarray(problem.grids.start))
+        if first_states.size == 1:
+            yield f"start: {labels['states'][first_states[0]]}"
+        else:
+            warnings.warn("in a .pomdp file an MDP starts in one state, so its spread start is left out", stacklevel=2)
+
+
 def pomdp_lines(problem: Problem) -> Iterator[str]:
     """The lines of a problem's `.pomdp` file."""
     grids = problem.grids
@@ -109,10 +121,8 @@ def pomdp_lines(problem: Problem) -> Iterator[str]:
         names = legal_names(kind, getattr(grids.names, kind))
         labels[kind] = names or [str(index) for index in range(size)]
         yield f"{kind}: {' '.join(names) if names else size}"
-    start = problem.start if isinstance(problem, POMDP) else grids.start
-    if start is not None:
-        yield f"start: {_format_decimals(start)}"
 
+    yield from _start_lines(problem, labels)
     yield from _transition_lines(problem, labels)
     if isinstance(problem, POMDP):
         yield from _observation_lines(problem, labels)

@@ -139,7 +139,7 @@ def _observation(problem: Problem) -> tuple[_Variable, Float[np.ndarray, "action
     table = np.ones((1, states, 1))
     if isinstance(problem, POMDP):
         _, labels = _split_labels(problem.grids.names.observations, _observed_values(problem))
-        table = np.asarray(problem.observation.table)
+        table = np.asarray(problem.observation._by_action())
     variable = _Variable("signal", table.shape[2], "o", legal_names("observations", labels))
     return variable, np.broadcast_to(table, (actions, *table.shape[1:]))
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.models.spelling import QUOTED_LENGTH, parse_numbers
+from jaxpomdp.formats.models.xml_repairs import repaired
 
 
 class Node(Element):
@@ -54,20 +55,36 @@ class Node(Element):
         return values
 
 
-def parse(content: bytes, root_tag: str) -> Node:
-    """A document's root element, which must have this tag. Namespaces are ignored."""
-    document = content.lstrip()  # Some programs put a blank line before the declaration, which XML forbids.
-    skipped_lines = content.count(b"\n", 0, len(content) - len(document))
-
+def _build(document: bytes, skipped_lines: int) -> Node:
     def make_node(tag: str, attributes: dict[str, str]) -> Node:
         node = Node(tag.rpartition("}")[2], attributes)  # The parser writes a tag as "{namespace}name".
         node.line = parser.parser.CurrentLineNumber + skipped_lines
         return node
 
     parser: Any = DefusedXMLParser(target=TreeBuilder(element_factory=make_node))
+    parser.feed(document)
+    root: Node = parser.close()
+    return root
+
+
+def _first_fault(document: bytes) -> int | None:
+    """The line at which a document stops being XML, if it does."""
     try:
-        parser.feed(document)
-        root: Node = parser.close()
+        _build(document, 0)
+    except ParseError as error:
+        return error.position[0]
+    return None
+
+
+def parse(content: bytes, root_tag: str) -> Node:
+    """A document's root element, which must have this tag. Namespaces are ignored, and harmless faults repaired."""
+    document = content.lstrip()  # Some programs put a blank line before the declaration, which XML forbids.
+    skipped_lines = content.count(b"\n", 0, len(content) - len(document))
+    try:
+        try:
+            root = _build(document, skipped_lines)
+        except ParseError:
+            root = _build(repaired(document, _first_fault), skipped_lines)
     except DefusedXmlException as error:
         raise InputError("found an XML entity declaration; entities are not expanded, so write its text out") from error
     except ParseError as error:
