@@ -16,6 +16,8 @@ from .analysis.closed_loop.results import ClosedLoop as ClosedLoop
 from .analysis.information import ModelValues as ModelValues
 from .analysis.information import model_values as model_values
 from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.survey_values import SurveyValues as SurveyValues
+from .analysis.survey_values import survey_values as survey_values
 from .analysis.sweeps import Sweep as Sweep
 from .analysis.sweeps import sweep as sweep
 from .analysis.tuning import TunedRule as TunedRule
@@ -52,7 +54,9 @@ from .ecology.rules import ConstantEscapement as ConstantEscapement
 from .ecology.rules import ConstantFraction as ConstantFraction
 from .ecology.rules import HockeyStick as HockeyStick
 from .ecology.rules import standard_rules as standard_rules
+from .ecology.surveys import Survey as Survey
 from .errors import InputError as InputError
+from .formats.graphs.api import draw_graph as draw_graph
 from .formats.models.file_policy import FilePolicy as FilePolicy
 from .formats.models.file_policy import read_policy as read_policy
 from .formats.models.policy_export import policy_table as policy_table
@@ -86,6 +90,8 @@ from .solvers.constrained.api import solve_constrained as solve_constrained
 from .solvers.constrained.solutions import ConstrainedMDPSolution as ConstrainedMDPSolution
 from .solvers.constrained.solutions import ConstrainedPOMDPSolution as ConstrainedPOMDPSolution
 from .solvers.constrained.solutions import Frontier as Frontier
+from .solvers.graphs.api import policy_graph as policy_graph
+from .solvers.graphs.graph import PolicyGraph as PolicyGraph
 from .solvers.solutions import AverageSolution as AverageSolution
 from .solvers.solutions import MDPSolution as MDPSolution
 from .solvers.solutions import POMDPSolution as POMDPSolution

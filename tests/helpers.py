@@ -8,6 +8,8 @@ import sys
 import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import jaxpomdp as jp
 
@@ -86,3 +88,33 @@ def outputs_of_two(start):
 
 def rivals(count=3):
     return [jp.MDP(*random_arrays(seed, 6, 3)[::2], 0.9) for seed in range(count)]
+
+
+def with_surveys(cost=0.03, stocks=16, **options):
+    offered = {
+        "none": jp.Survey(None),
+        "rough": jp.Survey(jp.Normal(0.4), cost / 4),
+        "fine": jp.Survey(jp.Normal(0.1), cost),
+    }
+    grid = np.linspace(0, 1.5, stocks)
+    return jp.harvest_pomdp(jp.Logistic(0.8, 1.0), grid, jp.Normal(0.15), offered, **{"discount": 0.9} | options)
+
+
+def node_values(problem, actions, links):
+    """A controller's value in each node and state, from one sparse linear solve over all the pairs."""
+    transition, observation = np.asarray(problem.transition, float), np.asarray(problem.observation, float)
+    states = len(problem.start)
+    blocks = [[None] * len(actions) for _ in actions]
+    for node, (action, row) in enumerate(zip(actions, np.asarray(links), strict=True)):
+        for target in {node, *row.tolist()}:
+            chance = observation[action][:, row == target].sum(1)
+            step = transition[action] * (chance[:, None] if problem.observation_lag else chance[None, :])
+            blocks[node][target] = sparse.csr_array((node == target) * np.eye(states) - float(problem.discount) * step)
+    rewards = np.asarray(problem.reward, float).T[np.asarray(actions)]
+    return spsolve(sparse.block_array(blocks, format="csc"), rewards.ravel()).reshape(rewards.shape)
+
+
+def graph_value(graph):
+    roots = np.asarray(graph.problem.observation.split_start(graph.problem.start), float)
+    values = node_values(graph.problem, np.asarray(graph.actions), graph.links)
+    return (roots * values[np.asarray(graph.start)]).sum()

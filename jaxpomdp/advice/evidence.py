@@ -14,9 +14,9 @@ from jaxpomdp.advice.filtering import survey_likelihoods
 from jaxpomdp.advice.grid import Grid
 from jaxpomdp.analysis.sensitivity import derivatives_table
 from jaxpomdp.analysis.tuning import tune_rule
-from jaxpomdp.ecology.harvest import survey_operator
 from jaxpomdp.ecology.noise import LogNormal, Noise, with_scale
 from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, rules_at
+from jaxpomdp.ecology.surveys import survey_operator
 from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.inference.posterior import DrawnGrowth
 from jaxpomdp.numerics.compiling import jit

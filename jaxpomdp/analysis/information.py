@@ -9,7 +9,7 @@ import numpy as np
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
 from jaxpomdp.numerics.threads import in_threads
-from jaxpomdp.problems.grids import Grids
+from jaxpomdp.problems.grids import Grids, Names
 from jaxpomdp.problems.hidden import BlockDiagonal
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.observations import Observation
@@ -45,6 +45,11 @@ class ModelValues:
         return f"Knowing the model is worth {self.lower:.4g} to {self.upper:.4g}.\n{self.table!r}"
 
 
+def years_that_count(problem: POMDP) -> int:
+    """How long a simulation must be to miss next to nothing of the discounted total."""
+    return int(np.ceil(np.log(_NEGLIGIBLE_WEIGHT) / np.log(max(float(problem.discount), _NEGLIGIBLE_WEIGHT))))
+
+
 def _block(transition: Transition, model: int, states: slice) -> Transition:
     """One model's own operator, from any that `hidden_model` makes."""
     actions, all_states, _ = transition.shape
@@ -68,7 +73,7 @@ def _known(problem: POMDP, model: int) -> POMDP:
         problem.reward[states],
         problem.discount,
         start / start.sum() if start.any() else None,
-        grids=Grids(grids.states[states], grids.actions, grids.observations),
+        grids=Grids(grids.states[states], grids.actions, grids.observations, names=Names(surveys=grids.names.surveys)),
         observation_lag=problem.observation_lag,
         change_limits=problem.change_limits,
     )
@@ -97,7 +102,7 @@ def model_values(solution: POMDPSolution, *, replicates: int = 1000, seed: int =
     if solution.horizon < np.inf:
         raise InputError("this solution has a horizon; model_values takes one without")
     problem = solution.problem
-    years = int(np.ceil(np.log(_NEGLIGIBLE_WEIGHT) / np.log(max(float(problem.discount), _NEGLIGIBLE_WEIGHT))))
+    years = years_that_count(problem)
 
     def row(model: int) -> dict[str, float]:
         truth = _known(problem, model)

@@ -32,6 +32,7 @@ def _check_rival(name: str, problem: Any, first: POMDP) -> None:
     agreement = {
         "actions": same_grid(grids.actions, first_grids.actions) and grids.names.actions == first_grids.names.actions,
         "observations": same_grid(grids.observations, first_grids.observations),
+        "choice of survey": grids.names.surveys == first_grids.names.surveys,
         "discount": same_grid(problem.discount, first.discount),
         "survey lag": problem.observation_lag == first.observation_lag,
         "limits on the quota": same_tables(problem.change_limits, first.change_limits),
@@ -46,7 +47,7 @@ def _observation_table(name: str, problem: POMDP) -> Float[Array, "#action state
     """All of O, with any fully observed variables as part of the observation."""
     observation = problem.observation
     if not isinstance(observation, MixedObservability):
-        return observation.table
+        return observation._by_action()
     if not is_traced(problem.start) and np.asarray(observation.split_start(problem.start)).any(1).sum() > 1:
         raise InputError(
             f"model {name} starts in one of several values of its fully observed variables; give it a start in one"

@@ -52,6 +52,8 @@ def check_alike(name: str, problem: Any, first: Problem) -> None:
     check_grid("states", problem.grids.states, first.grids.states)
     check_grid("actions", problem.grids.actions, first.grids.actions)
     check_grid("observations", problem.grids.observations, first.grids.observations)
+    if problem.grids.names.surveys != first.grids.names.surveys:
+        raise InputError(f"{name} offers other surveys than the first model; they must be the same in all")
     for variable, first_variable in zip(problem.grids.axes, first.grids.axes, strict=False):
         check_grid("states", variable.points, first_variable.points)
 
@@ -146,7 +148,7 @@ def _average_problems(problems: list[Any], weights: Float[Array, " model"]) -> A
         mixed = eqx.tree_at(lambda problem: problem.grids.clamped, mixed, clamped)
     if isinstance(mixed, MDP):
         return mixed
-    # A table has one slice if its model's observations ignore the action, and otherwise one for each action.
+    # A table has one slice if its model's observations ignore the action, and otherwise as many as the others.
     observation_tables = jnp.broadcast_arrays(*(problem.observation.table for problem in problems))
     observation_table = _average(weights, jnp.stack(observation_tables))
     start = _average(weights, jnp.stack([problem.start for problem in problems]))

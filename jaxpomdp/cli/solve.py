@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import clock, options, terminal
+from jaxpomdp.cli import clock, graphs, options, terminal
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import check_writable
 
@@ -40,11 +40,11 @@ def _interruptible() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, previous_handler)
 
 
-def _check_output_path(output: Path, file: Path) -> None:
+def _check_output_path(flag: str, output: Path, file: Path) -> None:
     check_writable(output.parent)
     is_the_model = output.exists() and file.exists() and output.samefile(file)
     if output.is_dir() or is_the_model:
-        raise InputError(f"--output is {output}, a folder or the model itself; name another file")
+        raise InputError(f"{flag} is {output}, a folder or the model itself; name another file")
 
 
 def _read_problem(file: Path, discount: float | None) -> "Problem":
@@ -68,9 +68,12 @@ def _policy_suffix(problem: "Problem", horizon: int | None) -> str:
 
 def _check_output_format(output: Path, policy_suffix: str) -> None:
     """Refuse, before solving, a name with which the policy could not be written afterwards."""
+    from jaxpomdp.formats.models.policy_export import APPL_SUFFIXES
+
     if output.suffix in (policy_suffix, _SAVED_SUFFIX):
         return
-    if policy_suffix == _SAVED_SUFFIX or (policy_suffix == ".csv" and output.suffix.startswith(".policy")):
+    is_for_pomdps = output.suffix.lower() in APPL_SUFFIXES
+    if policy_suffix == _SAVED_SUFFIX or (policy_suffix == ".csv" and is_for_pomdps):
         raise InputError(f"APPL's format cannot hold this policy; give --output a name that ends in {policy_suffix}")
 
 
@@ -141,12 +144,22 @@ def solve(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="POLICY", help="Write the policy here.")
     ] = None,
+    graph: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the policy as a graph: .svg, .dot, .alpha, .pg or .jaxpomdp."),
+    ] = None,
+    max_nodes: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Search for the best graph with at most this many nodes.")
+    ] = None,
     json: options.Json = False,
 ) -> None:
     """Solve a model file, with bounds on its value. Ctrl-C keeps the best policy so far."""
     start_time = clock.start_time()
     if output is not None:
-        _check_output_path(output, file)
+        _check_output_path("--output", output, file)
+    if graph is not None:
+        _check_output_path("--graph", graph, file)
+    graphs.check_options(graph, max_nodes, horizon, output)
     if memory is not None and not memory > 0:
         raise InputError(f"--memory is {memory:g}; it must be a number of gigabytes above 0")
     jp.configure()
@@ -154,6 +167,8 @@ def solve(
         problem = _read_problem(file, discount)
     if horizon is None and float(problem.discount) == 1:
         raise InputError("the discount is 1, so the total may be infinite; give --horizon, or --discount below 1")
+    if graph is not None and isinstance(problem, jp.MDP):
+        raise InputError(f"{file} is an MDP, whose policy is a table; write it with --output, in place of --graph")
     policy_suffix = _policy_suffix(problem, horizon)
     if output is not None:
         _check_output_format(output, policy_suffix)
@@ -178,8 +193,15 @@ def solve(
             output = _unused_path(file, policy_suffix)
         if output is not None:
             write = jp.save if output.suffix == _SAVED_SUFFIX else jp.write_policy
-            write(solution, output)
+            with terminal.warnings_shown() as output_warnings:
+                write(solution, output)
+            warnings += output_warnings
 
+    written = None
+    if graph is not None and isinstance(solution, jp.POMDPSolution):
+        with terminal.warnings_shown() as graph_warnings:
+            written = graphs.write(solution, graph, max_nodes)
+        warnings += graph_warnings
     measure = _measure(problem)
     lower, upper = _in_measure(problem, *_value_bounds(solution))
     if json:
@@ -194,6 +216,7 @@ def solve(
                 "policy": None if output is None else str(output),
                 "warnings": warnings,
             }
+            | ({} if written is None else {"graph": written.figures})
         )
         return
     terminal.say(f"The optimal {measure} lies between {lower:.8g} and {upper:.8g}.", "bold")
@@ -205,3 +228,5 @@ def solve(
         terminal.say("With --timeout or --memory, the solver grows and goes on.")
     if output is not None:
         terminal.say(f"Policy: {output}")
+    if written is not None:
+        terminal.say(f"{written.summary}\nGraph: {graph}")

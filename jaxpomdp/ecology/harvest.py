@@ -7,15 +7,16 @@ By default all three lie on one even grid from zero, so an escapement is a grid 
 shared between the two points around it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpomdp.ecology.binning import BINNING_RULES, bin_outcomes
+from jaxpomdp.ecology.binning import BINNING_RULES
 from jaxpomdp.ecology.noise import Noise
 from jaxpomdp.ecology.quotas import QuotaRules, change_limits, ladder
+from jaxpomdp.ecology.surveys import Survey, check_surveys, survey_operator, with_choice
 from jaxpomdp.ecology.transitions import MATRIX_COPIES, Growth, check_noise, interpolated_transition, transition_on_grid
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.numerics import checks
@@ -23,7 +24,6 @@ from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.grids import Grids, Variable
 from jaxpomdp.problems.models import MDP, POMDP
-from jaxpomdp.problems.observations import Observation
 from jaxpomdp.problems.operators import Transition
 
 ORDERS = ("harvest-first", "growth-first")
@@ -68,13 +68,6 @@ def check_increasing(name: str, points: ArrayLike) -> Float[Array, " point"]:
         if misplaced.any():
             raise InputError(f"{name}[{misplaced.argmax()}] is {values[misplaced.argmax()]:g}; {remedy}")
     return grid
-
-
-@jit("binning", work="brief")
-def survey_operator(grids: Grids, noise: Noise, binning: str, catchability: ArrayLike = 1.0) -> Observation:
-    """The distribution of the survey for each stock, which is the same after every action."""
-    table = bin_outcomes(grids.observations, grids.states * catchability, noise, binning)
-    return Observation(table[None], grids.actions.size)
 
 
 @jit(work="brief")
@@ -150,7 +143,7 @@ def harvest_pomdp(
     growth: Growth,
     stocks: ArrayLike,
     process: Noise | None = None,
-    survey: Noise | None = None,
+    survey: Noise | Mapping[str, Survey] | None = None,
     *,
     discount: ArrayLike = 0.95,
     reward: Reward | None = None,
@@ -181,7 +174,8 @@ def harvest_pomdp(
             whose transitions are averaged over its posterior.
         stocks: The grid, evenly spaced from zero; with `quotas`, spaced in any way. Stock zero is absorbing.
         process: The noise in growth. Leave it out for a fit, which brings its own.
-        survey: The noise in the survey. It must be given; `Normal(0)` makes the survey exact.
+        survey: The noise in the survey. It must be given; `Normal(0)` makes the survey exact. Or a dict of
+            `Survey`s by name, of which the policy chooses one each year along with the quota.
         discount: The weight of next year's reward.
         reward: A function of (stock, quota) arrays; by default the catch, `min(stock, quota)`.
         binning: How stocks and surveys are put on the grid: "linear", "density" or "sarsop".
@@ -204,7 +198,8 @@ def harvest_pomdp(
         catchability: The expected survey for each unit of stock, if the survey is a relative index.
 
     Returns:
-        A POMDP whose states are the stocks, whose actions are the quotas, and whose observations are the surveys.
+        A POMDP whose states are the stocks, whose actions are the quotas, and whose observations are the surveys. With
+            a choice of surveys, the quotas are repeated for each: see `problem.grids.survey_of`.
 
     Raises:
         InputError: If an argument is not valid, or the problem would not fit in memory.
@@ -223,7 +218,7 @@ def harvest_pomdp(
     check_count("survey_lag", survey_lag, 0)
     check_choice("binning", binning, BINNING_RULES)
     check_choice("order", order, ORDERS)
-    survey_noise = check_noise("survey", survey)
+    on_offer = check_surveys(survey) if isinstance(survey, Mapping) else check_noise("survey", survey)
     rules = QuotaRules.checked(
         max_decrease=max_decrease,
         max_increase=max_increase,
@@ -257,13 +252,23 @@ def harvest_pomdp(
     per_stock = checks.between("catchability", catchability, 0, np.inf, ends=False)
     recorded = per_stock * grid[::survey_stride] if surveys is None else check_increasing("surveys", surveys)
     grids = Grids(grid, offered, jnp.asarray(recorded), (Variable("stock", grid),))
-    return POMDP(
-        transition,
-        survey_operator(grids, survey_noise, binning, per_stock),
-        _tabulate_reward(reward, grid, offered),
-        discount,
-        start,
-        grids=grids,
-        observation_lag=survey_lag,
-        change_limits=change_limits(rules, offered, grids.observations, interval),
-    )
+    rewards = _tabulate_reward(reward, grid, offered)
+    limits = change_limits(rules, offered, grids.observations, interval)
+
+    def always(noise: Noise | None, net_rewards: Float[Array, "state action"]) -> POMDP:
+        """The problem with this survey every year."""
+        observation = survey_operator(grids, noise, binning, per_stock)
+        return POMDP(
+            transition,
+            observation,
+            net_rewards,
+            discount,
+            start,
+            grids=grids,
+            observation_lag=survey_lag,
+            change_limits=limits,
+        )
+
+    if isinstance(on_offer, Noise):
+        return always(on_offer, rewards)
+    return with_choice({name: always(each.error, rewards - each.cost) for name, each in on_offer.items()})

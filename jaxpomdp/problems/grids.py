@@ -19,12 +19,13 @@ Labels = tuple[str, ...] | None
 
 
 class Names(NamedTuple):
-    """A name for each state, action and observation; None where they have none. `hidden_model` names its models."""
+    """A name for each state, action and observation, hidden model and survey on offer; None where they have none."""
 
     states: Labels = None
     actions: Labels = None
     observations: Labels = None
     models: Labels = None
+    surveys: Labels = None
 
 
 def index_grid(size: int) -> Float[Array, " point"]:
@@ -103,7 +104,8 @@ class Grids(eqx.Module):
             run through every combination of their points, with the last variable changing fastest.
         clamped: `clamped[s, a]` is the probability that the next state lay beyond the grid, and was moved to its edge.
             None if that is not recorded.
-        names: Names for the `states`, `actions`, `observations` and hidden `models`: each a tuple of strings, or None.
+        names: Names for the `states`, `actions`, `observations`, hidden `models` and `surveys` on offer: each a tuple
+            of strings, or None.
         costs: Whether the problem came from a file of costs. Its rewards are their negatives, and it is reported and
             written as costs again.
         start: The start distribution that an MDP's file gave, if any. A POMDP has its own `start`.
@@ -155,6 +157,22 @@ class Grids(eqx.Module):
     def models(self) -> int:
         """The number of hidden models, or 1 if there are none. Each has an equal run of the states."""
         return len(self.names.models or [None])
+
+    @property
+    def quotas(self) -> Float[Array, " quota"]:
+        """The `actions`, each once. With a choice of surveys they are repeated for each survey in turn."""
+        return self.actions[: self.actions.size // len(self.names.surveys or [None])]
+
+    def survey_of(self, action: Any) -> Any:
+        """Find which survey an action pays for. Its result is in hand when the next action is chosen.
+
+        Args:
+            action: An action's index, or an array of them.
+
+        Returns:
+            The survey's position in `names.surveys`; 0 if there is no choice.
+        """
+        return action // (self.actions.size // len(self.names.surveys or [None]))
 
     @property
     def action(self) -> Variable:

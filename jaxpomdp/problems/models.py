@@ -1,6 +1,7 @@
 """The MDP and POMDP pytrees, and the checks that turn a user's arrays into them."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxpomdp.errors import InputError
+from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.problems.grids import Grids, index_grid
@@ -24,6 +25,20 @@ if TYPE_CHECKING:
 
 def _counting_grids(states: int, actions: int, observations: int) -> Grids:
     return Grids(index_grid(states), index_grid(actions), index_grid(observations))
+
+
+def _with_names(grids: Grids, names: Mapping[str, Sequence[str]]) -> Grids:
+    """Check a user's names for the states, actions or observations, and add them."""
+    if not isinstance(names, Mapping):
+        raise InputError('names must be a dict, as in {"actions": ["rest", "fish"]}')
+    checked = {}
+    for kind, given in names.items():
+        check_choice("a key of names", kind, ("states", "actions", "observations"))
+        checked[kind] = labels = (given,) if isinstance(given, str) else tuple(map(str, given))
+        size = getattr(grids, kind).size
+        if len(labels) != size or len(set(labels)) != size:
+            raise InputError(f"names[{kind!r}] is {list(labels)}; it must hold {size} different names")
+    return dataclasses.replace(grids, names=grids.names._replace(**checked))
 
 
 def _is_scipy_sparse(value: object) -> bool:
@@ -180,6 +195,8 @@ class POMDP(eqx.Module):
         reward: `reward[s, a]`, to be maximised.
         discount: The weight of next year's reward, from 0 to 1.
         start: The belief from which the first action is taken; uniform by default.
+        names: Names for any of the "states", "actions" and "observations", as a dict of lists. Tables, graphs and model
+            files use them.
         grids: What the indices stand for, as in another problem's `grids`. By default, themselves.
         observation_lag: As in a problem that `harvest_pomdp` made with a `survey_lag`.
         change_limits: As in a problem that `harvest_pomdp` made with limits on the quota.
@@ -229,6 +246,7 @@ class POMDP(eqx.Module):
         discount: ArrayLike = 0.95,
         start: ArrayLike | None = None,
         *,
+        names: Mapping[str, Sequence[str]] | None = None,
         grids: Grids | None = None,
         observation_lag: int = 0,
         change_limits: ChangeLimits | None = None,
@@ -240,7 +258,8 @@ class POMDP(eqx.Module):
         checks.check_shape("reward", self.reward.shape, (states, actions), "state, action")
         self.discount = checks.discount_factor(discount)
         self.start = as_belief("start", np.full(states, 1 / states) if start is None else start, states)
-        self.grids = _counting_grids(states, actions, self.observation.shape[2]) if grids is None else grids
+        grids = _counting_grids(states, actions, self.observation.shape[2]) if grids is None else grids
+        self.grids = grids if names is None else _with_names(grids, names)
         if observation_lag not in (0, 1):
             raise InputError(f"the lag is {observation_lag!r} years; it must be 0 or 1")
         if observation_lag and not self.observation.ignores_action:

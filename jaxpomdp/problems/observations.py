@@ -1,8 +1,11 @@
 """Observation operators: the probabilities O(a, s', z)."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import draw_from_rows, indices
@@ -17,12 +20,13 @@ class Observation(Tensor):
     integers, and do not check them.
 
     Attributes:
-        table: The stored probabilities, with a single slice for all actions if the action does not matter. Where a
-            file declares fully observed variables, it leaves those out; indexing the operator includes them.
+        table: The stored probabilities. It has a slice for each action; or one for all, if the action does not matter;
+            or one for each survey on offer. Where a file declares fully observed variables, it leaves those out;
+            indexing the operator includes them.
         actions: The number of actions.
     """
 
-    table: Float[Array, "#action next_state observation"]
+    table: Float[Array, "slice next_state observation"]
     actions: int = eqx.field(static=True)
 
     @property
@@ -36,9 +40,17 @@ class Observation(Tensor):
         """Whether one matrix, `table[0]`, is the whole operator for every action."""
         return self.table.shape[-3] == 1
 
-    def _slice_of(self, action: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
-        """The slice of the table that each action uses."""
-        return jnp.zeros_like(action) if self.table.shape[-3] == 1 else action
+    def _slice_of(self, action: Any) -> Any:
+        """The slice of the table that each action uses. Equal runs of actions share one."""
+        slices = self.table.shape[-3]
+        if slices == 1:  # Zeros that do not depend on the action, so that a `vmap` over actions shares their work.
+            return (jnp if isinstance(action, jax.Array) else np).zeros_like(action)
+        return action if slices == self.actions else action // (self.actions // slices)
+
+    def _by_action(self) -> Float[Array, "#action next_state observation"]:
+        """The table, with one slice or with one for each action."""
+        slices = len(self.table)
+        return self.table if slices in (1, self.actions) else self.table.repeat(self.actions // slices, axis=0)
 
     def rows(self, action: Int[Array, "*batch"], state: Int[Array, "*batch"]) -> Float[Array, "*batch observation"]:
         """Fetch distributions of the observation.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxpomdp.errors import InputError
 from jaxpomdp.problems.models import Problem, refuse_restricted
 from jaxpomdp.problems.policies import BeliefPolicy
 from jaxpomdp.simulation.filter import model_weights
@@ -66,6 +67,8 @@ def hindcast(
     for name, policy in named.items():
         if isinstance(policy, BeliefPolicy):
             refuse_restricted(policy.problem, "a hindcast", "follow the series with jp.update_belief and .action")
+            if policy.problem.grids.names.surveys is not None:
+                raise InputError(f"{name} chooses among surveys, and a series does not say which was made each year")
             beliefs[name], _ = filter_series(policy.problem, records.surveys, records.usable_catches)
             by_model = np.asarray(model_weights(policy.problem, beliefs[name])).T
             models = policy.problem.grids.names.models or ()

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.arrays import nearest
+from jaxpomdp.numerics.arrays import indices, nearest
+from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import POMDP, Problem
 from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy
@@ -63,6 +64,10 @@ class _Memory(NamedTuple):
 
 def prepare_policy(truth: Problem, policy: Policy, years: int, last_survey: float | Array | None) -> Prepared:
     """Bring a policy to a form that can be simulated, and check that it lasts for `years`."""
+    if isinstance(policy, BeliefPolicy | ControllerPolicy):
+        own, true = (problem.grids.names.surveys or "a single survey" for problem in (policy.problem, truth))
+        if own != true:
+            raise InputError(f"the policy is for {own}, and the true problem offers {true}; they must be the same")
     if isinstance(policy, ControllerPolicy):
         return policy
     if isinstance(policy, BeliefPolicy):
@@ -106,14 +111,19 @@ def _filter(
     return jnp.where(year > 0, model.transition.predict(posterior, memory.last_action), posterior)
 
 
+def _nearest_actions(grids: Grids, others: Grids) -> Int[Array, " other_action"]:
+    """For each action of `others`, the one with the nearest quota and the same survey."""
+    return others.survey_of(indices(others.actions.size)) * grids.quotas.size + nearest(grids.quotas, others.actions)
+
+
 def _pomdp_manager(
     policy: BeliefPolicy | ControllerPolicy, truth: Problem, survey_first: bool, replicates: int
 ) -> Manager:
     """A manager who works in the policy's own model, whose grids need not be the truth's."""
     model = policy.problem
     to_model_observation = nearest(model.grids.observations, truth.grids.observations)
-    to_true_action = nearest(truth.grids.actions, model.grids.actions)
-    to_model_action = nearest(model.grids.actions, truth.grids.actions)
+    to_true_action = _nearest_actions(truth.grids, model.grids)
+    to_model_action = _nearest_actions(model.grids, truth.grids)
     tables = policy._tables() if isinstance(policy, ControllerPolicy) else None
     reports_weights = model.grids.names.models is not None
 

@@ -72,7 +72,9 @@ def memoryless_actions(
 ) -> Int[Array, "*year survey"]:
     """The action that a memoryless policy takes on each survey value, by year if it has a horizon."""
     if isinstance(policy, ControllerPolicy):
-        raise InputError("a constrained POMDP's policy follows its own actions from the start; use jp.simulate")
+        raise InputError("a graph, like a constrained POMDP's policy, follows its own actions; use jp.simulate")
+    if problem.grids.names.surveys is not None and (isinstance(policy, TabularPolicy) or callable(policy)):
+        raise InputError("this policy sets a quota but chooses no survey; judge it on a problem with a single survey")
     if isinstance(policy, TabularPolicy):
         return _solution_actions(problem.grids, policy, surveys)
     if callable(policy):

@@ -31,6 +31,8 @@ class Records(NamedTuple):
 
 def check_records(problem: Problem, surveys: Any, catches: Any, years: Any, *, several: bool = False) -> Records:
     """Check one series or, with `several`, perhaps a row for each of many."""
+    if problem.grids.names.surveys is not None:
+        raise InputError("a series does not say which survey was made each year; follow it with jp.update_belief")
     surveys = checks.numbers("surveys", surveys)
     catches = checks.numbers("catches", catches)
     if surveys.ndim not in ((1, 2) if several else (1,)) or surveys.size == 0:

@@ -61,13 +61,15 @@ class Simulation(eqx.Module):
     Attributes:
         policies: The policies' names, in the order of the first axis.
         stock: The true state, before that year's harvest.
-        survey: The observation of that state.
+        survey: The observation of that state. With a choice of surveys, it is NaN in a year without one.
         quota: The action taken.
         reward: That year's reward, not discounted.
         value: The discounted sum of each run's rewards, with the axes `[policy, replicate]`.
         model: If the true problem hides its model, the position of each replicate's; otherwise None.
         weights: For each policy that was solved with hidden models, by name, the weights that it gave them when it
             set each quota, with the axes `[replicate, year, model]`.
+        next_survey: With a choice of surveys, the position of the one that was paid for along with each quota, and
+            that gives the next year's `survey`; otherwise None.
     """
 
     policies: tuple[str, ...] = eqx.field(static=True)
@@ -80,13 +82,15 @@ class Simulation(eqx.Module):
     model: Int[Array, " replicate"] | None = None
     weights: dict[str, Float[Array, "replicate year model"]] = eqx.field(default_factory=dict)
     _model_names: tuple[Labels, ...] = eqx.field(static=True, default=())  # For each policy.
+    next_survey: Int[Array, "policy replicate year"] | None = None
 
     def to_frame(self) -> "pd.DataFrame":
         """Every run, as one long table.
 
         Returns:
             A row for each policy, replicate and year, with its stock, survey, quota and reward.
-                Several variables and named actions get columns too, and hidden models `model` and `weight_NAME`.
+                Several variables and named actions get columns too, hidden models `model` and `weight_NAME`, and a
+                choice of surveys `next_survey`.
         """
         import pandas as pd
 
@@ -95,6 +99,8 @@ class Simulation(eqx.Module):
         index = pd.MultiIndex.from_product(axes, names=["policy", "replicate", "year"])
         columns = {name: np.ravel(getattr(self, name)) for name in ("stock", "survey", "quota", "reward")}
         columns |= variable_columns(self._grids, self.stock, self.quota) | self._model_columns()
+        if self.next_survey is not None:
+            columns["next_survey"] = np.array(self._grids.names.surveys)[np.ravel(self.next_survey)]
         return pd.DataFrame(columns, index=index).reset_index()
 
     def _model_columns(self) -> dict[str, np.ndarray]:
@@ -226,9 +232,16 @@ def _in_units(
     states_per_model = len(truth.reward) // truth.grids.models
     reward = truth.reward[state, action]
     value = dot(reward, truth.discount ** jnp.arange(reward.shape[2], dtype=reward.dtype))
+    survey, next_survey = truth.grids.observations[observation], None
+    if isinstance(truth, POMDP) and truth.grids.names.surveys is not None:
+        table = truth.observation.table
+        is_blind = (table == table[:, :1]).all((1, 2))[truth.observation._slice_of(action)]  # All stocks look alike.
+        survey = jnp.where(jnp.roll(is_blind, 1, axis=2).at[:, :, 0].set(True), jnp.nan, survey)
+        next_survey = truth.grids.survey_of(action)
     return {
         "stock": truth.grids.states[state],
-        "survey": truth.grids.observations[observation],
+        "survey": survey,
+        "next_survey": next_survey,
         "quota": truth.grids.actions[action],
         "reward": reward,
         "value": value,
@@ -308,6 +321,8 @@ def simulate(
     checks.check_memory(what, len(named) * replicates * years, copies=10, remedy="use fewer, in several calls")
     if survey_first and isinstance(problem, POMDP) and problem.observation_lag:
         raise InputError("this problem's surveys come late, so none is in hand at first; leave out survey_first")
+    if survey_first and problem.grids.names.surveys is not None:
+        raise InputError("this problem's first survey is chosen with the first quota; leave out survey_first")
     distribution = start_distribution(problem, start)
     seed = checks.index("seed", seed, SEEDS)
 

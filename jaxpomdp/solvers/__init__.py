@@ -30,6 +30,7 @@ Where each bound is derived:
     Any other POMDP                           `general/`
     A POMDP, before its solver has compiled   `first_bounds`
     A limit on an expected cost               `constrained/`
+    The value of a policy graph               `graphs/`
 
 `api` checks the options and picks a solver. A solver is a pair of functions, `initialise` and a step, which
 `stopping.Driver` repeats. One that grows, or runs on the host, yields answers instead, of which `anytime` keeps the

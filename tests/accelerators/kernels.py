@@ -11,7 +11,7 @@ from jaxpomdp.inference.likelihood import CurveLikelihood
 from jaxpomdp.inference.series import Series
 from jaxpomdp.simulation.records import filter_likelihoods
 from jaxpomdp.solvers.stepwise import Stepwise
-from tests.helpers import small_harvest
+from tests.helpers import small_harvest, with_surveys
 
 
 def mdp_kernels(r):
@@ -86,5 +86,6 @@ KERNELS = {
     "simulators": simulators,
     "nuts": nuts,
     "planning": planning,
+    "surveys": jax.value_and_grad(lambda cost: jp.solve(with_surveys(cost)).lower),
     "lockstep sweep": lockstep_sweep,
 }

@@ -7,7 +7,7 @@ import pytest
 
 import jaxpomdp as jp
 from jaxpomdp.cli.main import run
-from tests.helpers import brute_force, random_arrays
+from tests.helpers import brute_force, graph_value, random_arrays
 
 
 @pytest.fixture
@@ -52,3 +52,43 @@ def test_ctrl_c_writes_the_best_policy_so_far(costs, tmp_path):
         result = json.loads(process.communicate(timeout=200)[0])
     assert (result["status"], result["converged"]) == ("interrupted", False)
     assert jp.read_policy(tmp_path / "out.policyx").value([1 / 3] * 3) == pytest.approx(-result["upper"])
+
+
+def test_a_graph_of_a_cost_file(costs, tmp_path, capsys):
+    solve = ["solve", str(costs), "--discount", "0.9", "--max-nodes", "2", "--graph"]
+    assert run([*solve, str(tmp_path / "a.jaxpomdp"), "--json"]) == 0
+    result, graph = json.loads(capsys.readouterr().out), jp.load(tmp_path / "a.jaxpomdp")
+    assert result["graph"]["nodes"] == len(graph.actions) <= 2
+    assert result["lower"] <= result["graph"]["value"] == pytest.approx(-graph_value(graph))
+    assert run([*solve, str(tmp_path / "a.svg")]) == 0
+    assert "cost is" in capsys.readouterr().out
+    assert "<svg" in (tmp_path / "a.svg").read_text()
+
+
+def test_output_is_for_appl_and_a_graph_for_pomdp_solve(costs, tmp_path, capsys):
+    output, graph = tmp_path / "output.alpha", tmp_path / "graph.alpha"
+    files = ["--output", str(output), "--graph", str(graph), "--max-nodes", "2"]
+    assert run(["solve", str(costs), "--discount", "0.9", *files, "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert any("use --graph" in warning for warning in result["warnings"])
+    assert "<Policy" in output.read_text()
+    assert graph.read_text()[0].isdigit()
+    assert jp.read_policy(graph).value([1 / 3] * 3) == pytest.approx(-result["graph"]["value"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--max-nodes", "2"], "--graph FILE too"),
+        (["--graph", "a.png"], "must end in"),
+        (["--graph", "a.svg", "--horizon", "3"], "has no graph"),
+        (["--graph", "a.pg", "--output", "a.pg"], "two files"),
+        (["--horizon", "3", "--output", "a.policyx"], "APPL's format cannot"),
+    ],
+)
+def test_a_graph_that_cannot_be_written_is_refused_first(costs, options, message, capsys, monkeypatch):
+    monkeypatch.chdir(costs.parent)
+    assert run(["solve", str(costs), *options]) == 2
+    shown = capsys.readouterr().err
+    assert message in shown
+    assert "gap" not in shown

@@ -18,6 +18,7 @@ RESULTS = (
     *("MDPSolution", "AverageSolution", "POMDPSolution", "PassivePolicies", "FilePolicy", "Progress"),
     *("Simulation", "LongRun", "Learning", "Sweep", "TunedRule", "Fit", "Advice", "PrecautionaryAdvice", "ClosedLoop"),
     *("ConstrainedMDPSolution", "ConstrainedPOMDPSolution", "Frontier", "FittedProblem", "ModelValues"),
+    *("PolicyGraph", "SurveyValues"),
 )
 _REQUIRED = "<required>"
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

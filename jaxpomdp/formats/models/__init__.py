@@ -1,4 +1,5 @@
-"""Other solvers' model and policy files: Cassandra's `.pomdp`, and APPL's `.pomdpx` and `.policyx`.
+"""Other solvers' model and policy files: Cassandra's `.pomdp`, APPL's `.pomdpx` and `.policyx`, and
+pomdp-solve's `.alpha` and `.pg`.
 
 Problems enter and leave through `problem_files`, which chooses the format:
 
@@ -8,7 +9,8 @@ Problems enter and leave through `problem_files`, which chooses the format:
 Both readers collect a file's entries in the sparse tables of `overlay`, whose rows `probability_rows` checks and turns
 into operators. Policies take another path:
 
-    solution → policy_export → policyx → .policyx → policyx → file_policy
+    solution → policy_export → policyx or pomdp_solve → a file → the same → file_policy
 
-`spelling` converts numbers and names to and from text, and `limits` refuses what is too large.
+`spelling` converts numbers and names to and from text, `xml_repairs` mends what APPL would let pass, and `limits`
+refuses what is too large.
 """

@@ -14,11 +14,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.models.policyx import AlphaList, read_alphas
+from jaxpomdp.formats.models import pomdp_solve
+from jaxpomdp.formats.models.policyx import AlphaList, is_appl_policy, read_alphas
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import argmax, contract
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.policies import BeliefPolicy
+from jaxpomdp.solvers.graphs.graph import PolicyGraph
 
 
 class FilePolicy(BeliefPolicy):
@@ -92,21 +94,27 @@ def _padded_sets(
     return by_set[np.minimum(set_starts[:, None] + within_set, observed.size - 1)]
 
 
-def read_policy(path: str | os.PathLike[str], problem: POMDP | None = None) -> FilePolicy:
-    """Read one of APPL's policy files: `.policyx`, or the older format of planes.
+def read_policy(path: str | os.PathLike[str], problem: POMDP | None = None) -> FilePolicy | PolicyGraph:
+    """Read another solver's policy file.
 
     Args:
-        path: The file.
+        path: pomdp-solve's `.alpha` or `.pg`; with any other suffix, APPL's `.policyx` or its older format of planes.
         problem: The POMDP that the policy was made for. If it is given, the file's numbers of states and actions are
-            checked against it, and the policy can be simulated.
+            checked against it, and the policy can be simulated. A `.pg` file needs it.
 
     Returns:
-        A policy with `action(belief)` and `value(belief)`.
+        A policy with `action(belief)` and `value(belief)`. For a `.pg` file, a `PolicyGraph` with its exact value,
+            which keeps the file's numbers for the nodes, and starts in the one that is best at the start belief.
 
     Raises:
         InputError: If the file is malformed or too large, or does not fit the problem.
     """
-    alphas = read_alphas(Path(path))
+    suffix = Path(path).suffix.lower()
+    if suffix in pomdp_solve.SUFFIXES and is_appl_policy(Path(path)):  # APPL writes its format under any name.
+        suffix = ".policyx"
+    if suffix == ".pg":
+        return pomdp_solve.read_pg(Path(path), problem)
+    alphas = pomdp_solve.read_alpha(Path(path)) if suffix == ".alpha" else read_alphas(Path(path))
     if problem is not None:
         _check_fits(path, alphas, problem)
     set_sizes = np.bincount(alphas.observed, minlength=alphas.observed_values)

@@ -18,7 +18,7 @@ from jaxpomdp.formats.models.spelling import QUOTED_LENGTH, format_numbers, pars
 from jaxpomdp.formats.models.xml_tree import Node
 
 _SNIFFED_BYTES = 4000  # The root element of a `.policyx` file is sought among these.
-_ACTION_LIMIT = 2**31  # Actions are held as int32.
+ACTION_LIMIT = 2**31  # Actions are held as int32.
 _PLANE = re.compile(
     r"action => (?P<action>\d{1,9}),\s*"
     r"(?:observed state val => (?P<observed>\d{1,9}),\s*)?"
@@ -70,7 +70,7 @@ def _read_policyx(content: bytes) -> AlphaList:
 
     action, observed = [], []
     for node in nodes:
-        action.append(_whole_attribute(node, "action", below=_ACTION_LIMIT))
+        action.append(_whole_attribute(node, "action", below=ACTION_LIMIT))
         observed.append(_whole_attribute(node, "obsValue", below=observed_values))
     vectors = np.stack([_read_vector(node, length) for node in nodes])
     return AlphaList(vectors, np.array(action), np.array(observed), observed_values)
@@ -96,6 +96,13 @@ def _read_planes(text: str) -> AlphaList:
     observed_values = int(observed.max()) + 1
     check_sizes("the planes", states=observed_values * vectors[0].size)
     return AlphaList(np.stack(vectors), action, observed, observed_values)
+
+
+def is_appl_policy(path: Path) -> bool:
+    """Whether a file is in APPL's XML or its format of planes, whatever its name."""
+    with path.open("rb") as file:
+        head = file.read(_SNIFFED_BYTES)
+    return b"<Policy" in head or b"=>" in head
 
 
 def read_alphas(path: Path) -> AlphaList:

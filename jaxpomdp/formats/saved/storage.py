@@ -14,17 +14,20 @@ from jaxpomdp.formats.saved.stored_problems import record_problem, restore_probl
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.solvers.constrained.solutions import ConstrainedSolution, restore_constrained
+from jaxpomdp.solvers.graphs.graph import PolicyGraph
 from jaxpomdp.solvers.policy import Record
 from jaxpomdp.solvers.solutions import Solution, restore_solution
 
+Item = Problem | Solution | ConstrainedSolution | PolicyGraph
 
-def save(item: Problem | Solution | ConstrainedSolution, path: str | os.PathLike[str]) -> Path:
+
+def save(item: Item, path: str | os.PathLike[str]) -> Path:
     """Write a problem, or a solution with its problem, to one file, atomically. `load` reads it back.
 
     The file is a zip archive of `.npy` arrays and a JSON header. Nothing is pickled.
 
     Args:
-        item: An `MDP` or a `POMDP`, or a solution of one. Of a `Frontier`, save one solution at a time.
+        item: An `MDP` or a `POMDP`, or a solution or a policy graph of one. Save a `Frontier`'s one at a time.
         path: The file. Its usual suffix is `.jaxpomdp`.
 
     Returns:
@@ -42,7 +45,7 @@ def save(item: Problem | Solution | ConstrainedSolution, path: str | os.PathLike
         >>> solution.status, solution.policy.tolist()
         ('converged', [0, 1])
     """
-    if not isinstance(item, Problem | Solution | ConstrainedSolution):
+    if not isinstance(item, Item):
         raise InputError(
             f"save takes a problem or a solution, and then a path; it was given a {type(item).__name__} first"
         )
@@ -50,7 +53,7 @@ def save(item: Problem | Solution | ConstrainedSolution, path: str | os.PathLike
     if problem.reward.ndim != 2:
         raise InputError("this is a batch; save one member at a time, as in jax.tree.map(lambda x: x[0], batch)")
     header, arrays = record_problem(problem)
-    if isinstance(item, ConstrainedSolution):
+    if isinstance(item, ConstrainedSolution | PolicyGraph):
         header["version"] = 2
     if not isinstance(item, MDP | POMDP):
         solution_record = item._record()
@@ -86,6 +89,12 @@ def _in_working_precision(arrays: Arrays) -> Arrays:
     return converted
 
 
+def _restore_answer(problem: Problem, record: Record) -> Item:
+    if "graph" in record.header and isinstance(problem, POMDP):
+        return PolicyGraph._restore(problem, record)
+    return (restore_constrained if "limit" in record.arrays else restore_solution)(problem, record)
+
+
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a problem or a solution that `save` wrote, in JAX's current precision.
 
@@ -95,7 +104,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: The file.
 
     Returns:
-        What was saved, which is an `MDP`, a `POMDP` or a solution of one.
+        What was saved, which is an `MDP`, a `POMDP`, or a solution or a policy graph of one.
 
     Raises:
         InputError: If the file is truncated or damaged, or has a newer format than this version of jaxpomdp.
@@ -103,10 +112,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     header, arrays = read_archive(path)
     try:
         problem = restore_problem(header, arrays)
-        item: Problem | Solution | ConstrainedSolution = problem
+        item: Item = problem
         if "solution" in header:
-            restore = restore_constrained if "limit" in arrays else restore_solution
-            item = restore(problem, Record(header["solution"], _in_working_precision(arrays)))
+            item = _restore_answer(problem, Record(header["solution"], _in_working_precision(arrays)))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error!r}; restore it from a copy") from error
     if arrays["reward"].itemsize > working_dtype().itemsize:

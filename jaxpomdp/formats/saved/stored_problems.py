@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxpomdp.errors import check_count
 from jaxpomdp.formats.saved.archive import Arrays, Header
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
@@ -27,8 +28,11 @@ from jaxpomdp.problems.mixture import Mixture
 from jaxpomdp.problems.models import MDP, POMDP, Problem, is_restricted
 from jaxpomdp.problems.observations import MixedObservability, Observation
 from jaxpomdp.problems.operators import Dense, Transition
+from jaxpomdp.problems.repeated import Repeated
 from jaxpomdp.problems.sparse import Exogenous, Sparse
 from jaxpomdp.problems.two_stage import Interpolated, PostDecision
+
+_ALWAYS_NAMED = ("states", "actions", "observations")  # Version 1 has these keys, and no others.
 
 
 def _record_sparse(operator: Sparse, prefix: str, arrays: Arrays) -> Header:
@@ -48,6 +52,9 @@ def _record_transition(operator: Transition, prefix: str, arrays: Arrays) -> Hea
     if isinstance(operator, Lagged):
         base = _record_transition(operator.base, prefix, arrays)
         return {"transition": "lagged", "delay": operator.delay, "base": base}
+    if isinstance(operator, Repeated):
+        base = _record_transition(operator.base, prefix, arrays)
+        return {"transition": "repeated", "copies": operator.copies, "base": base}
     if isinstance(operator, Mixture):
         arrays[prefix] = operator.weights
         parts = [_record_transition(part, f"{prefix}.{index}", arrays) for index, part in enumerate(operator.parts)]
@@ -78,7 +85,7 @@ def _record_grids(grids: Grids, arrays: Arrays) -> Header:
     for index, variable in enumerate(grids.variables):
         arrays[f"variable{index}"] = variable.points
     return {
-        "names": {kind: labels for kind, labels in grids.names._asdict().items() if labels or kind != "models"},
+        "names": {kind: labels for kind, labels in grids.names._asdict().items() if labels or kind in _ALWAYS_NAMED},
         "costs": grids.costs,
         "variables": [[variable.name, variable.labels] for variable in grids.variables],
     }
@@ -109,7 +116,8 @@ def record_problem(problem: Problem) -> tuple[Header, Arrays]:
             header["groups"] = problem.observation.groups
         if is_restricted(problem):
             header |= _record_restrictions(problem, arrays)
-    if is_restricted(problem) or problem.grids.names.models or any(name.endswith(".position") for name in arrays):
+    has_more_names = problem.grids.names.models or problem.grids.names.surveys
+    if is_restricted(problem) or has_more_names or any(name.endswith(".position") for name in arrays):
         header["version"] = 2
     return header, {name: array for name, array in arrays.items() if array is not None}
 
@@ -150,6 +158,10 @@ def _restore_transition(header: Header, arrays: Arrays, prefix: str, actions: in
         base_header, delay = header["base"], header["delay"]
         base_states = states // actions**delay  # A lagged state is a base state with a queue of `delay` actions.
         return Lagged(_restore_transition(base_header, arrays, prefix, actions, base_states), delay)
+    if kind == "repeated":
+        copies = header["copies"]
+        check_count("copies", copies)
+        return Repeated(_restore_transition(header["base"], arrays, prefix, actions // copies, states), copies)
     if kind == "sparse":
         return _restore_sparse(header, arrays, prefix, actions, states)
     if kind == "hidden":

@@ -97,9 +97,9 @@ def _nonzero_entries(problem: POMDP) -> _Entries | None:
     state, action = np.divmod(transitions.row.astype(np.int64), actions)
     next_state = transitions.col
 
-    table = np.asarray(problem.observation.table)  # It has one slice if the action does not matter.
+    table = np.asarray(problem.observation.table)
     observation_rows = sparse.csr_array(table.reshape(-1, table.shape[2]))
-    row = action % len(table) * states + next_state
+    row = problem.observation._slice_of(action) * states + next_state
     if np.diff(observation_rows.indptr)[row].sum() > _MOST_ENTRIES:
         return None
     observations = observation_rows[row].tocoo()

@@ -32,9 +32,9 @@ the Bellman equation, and gives the optimal value V of the start belief b₀:
 
 The beliefs shift_a(b₀), one for each first action, are the *roots*.
 
-## Four generalisations
+## Five generalisations
 
-They combine freely, and leave the notation as it is.
+They leave the notation as it is, and the first four combine freely.
 
 - **Interpolated escapements.** On any other grid, e(s, a) lies between two points, and v(e(s, a))
   is the weighted mean of their values. shift_a is still linear, though no longer a shift.
@@ -42,6 +42,7 @@ They combine freely, and leave the notation as it is.
 - **A lag.** The action comes before z, so the maximum in W moves outside the sum over z. The first
   year then has a survey too: V(b₀) = max_a Σ_z [b_z·R(·, a) + γ·W(shift_a(b_z))], with b_z = b₀·O(·, z).
 - **Limits on change.** W depends on a *regime* too, which says which actions are allowed.
+- **A choice of surveys.** An action also pays for next year's survey, and W is a maximum over those.
 
 ## The two bounds
 
@@ -68,6 +69,7 @@ which give true bounds. It can change the gap and the time taken, but not whethe
 
     model          The notation above, as arrays.
     regimes        What limits on change need remembered.
+    choice         Proof: the upper bound allows for a choice of surveys.
 
     controller     Proof: a controller's value, and the margin that makes it a lower bound.
     policy         Proof: acting greedily on the controller's vectors earns at least as much.

@@ -16,7 +16,7 @@ from jaxpomdp.numerics.arrays import argmax, dot, indices
 from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers import point_based
-from jaxpomdp.solvers.post_decision import regimes, search
+from jaxpomdp.solvers.post_decision import choice, regimes, search
 from jaxpomdp.solvers.post_decision.belief_points import (
     BeliefPoints,
     downweight_extinction,
@@ -42,12 +42,13 @@ class _Choices(NamedTuple):
 
     action: Int[Array, " pair"]
     next_node: Int[Array, " pair"]
+    q_value: Float[Array, " pair"] | None = None
 
 
 def choose_freely(
     problem: POMDP, points: BeliefPoints, guesses: Guesses, min_improvement: Float[Array, ""]
 ) -> Controller:
-    """The controller for a problem without limits, where any action may lead to any node."""
+    """The controller for a problem without limits, where any action may lead to any node. It takes a menu."""
     transition = transition_of(problem)
     likelihoods = likelihoods_of(problem).astype(jnp.float32)
     observations = len(likelihoods)
@@ -55,12 +56,12 @@ def choose_freely(
     proximity = search.in_blocks(proximity_vectors(problem, points).astype(jnp.float32))
     priors = next_state_priors(problem, points).astype(jnp.float32)
 
-    def best_actions(posteriors: Float[Array, "belief state"], sharing: int = 1) -> Int[Array, " run"]:
+    def best_actions(posteriors: Float[Array, "belief state"], sharing: int = 1) -> search.Best:
         pruning = _SEARCH_FRACTION, min_improvement.astype(jnp.float32)
         return search.best_actions(transition, tables, posteriors, *pruning, sharing)
 
     def action_before_survey(prior: Float[Array, " state"]) -> Int[Array, ""]:
-        return best_actions(prior[None, :] * likelihoods, sharing=observations)[0]
+        return best_actions(prior[None, :] * likelihoods, sharing=observations).action[0]
 
     scores_per_node = observations * problem.reward.shape[1] * len(guesses.vectors)
     lagged_action = (
@@ -84,13 +85,16 @@ def choose_freely(
         # Copies of the last pair fill up the last chunk.
         pairs = order[jnp.minimum(chunk * chunk_size + indices(chunk_size), searched_count - 1)]
         posteriors = priors[pairs // observations] * likelihoods[pairs % observations]
-        action = best_actions(posteriors) if lagged_action is None else lagged_action[pairs // observations]
+        action, q_value = (
+            best_actions(posteriors) if lagged_action is None else (lagged_action[pairs // observations], None)
+        )
         successors = downweight_extinction(problem, transition.to_post_states(posteriors, action))
         blocks, _, block_size = proximity.shape
         _, nearest_node = point_based.best_vectors(
             lambda block: dot(successors, proximity[block]), -(-points.node_count // block_size), blocks
         )
-        return _Choices(choices.action.at[pairs].set(action), choices.next_node.at[pairs].set(nearest_node))
+        chosen = _Choices(action, nearest_node, None if choices.q_value is None else q_value)
+        return jax.tree.map(lambda by_pair, own: by_pair.at[pairs].set(own), choices, chosen)
 
     def with_fallback(by_pair: Int[Array, " pair"]) -> Int[Array, "node observation"]:
         of_node_zero = by_pair[None, :observations]
@@ -98,9 +102,19 @@ def choose_freely(
 
     zeros = jnp.zeros(order.size, jnp.int32)
     chunk_count = -(-searched_count // chunk_size)
-    choices = jax.lax.fori_loop(0, chunk_count, choose_for_chunk, _Choices(zeros, zeros))
+    blank = _Choices(zeros, zeros, zeros.astype(jnp.float32) if choice.is_menu(problem) else None)
+    choices = jax.lax.fori_loop(0, chunk_count, choose_for_chunk, blank)
     action = with_fallback(choices.action) if lagged_action is None else lagged_action[:, None].repeat(observations, 1)
-    return Controller(action, with_fallback(choices.next_node), points.regime)
+    controller = Controller(action, with_fallback(choices.next_node), points.regime)
+    return controller if choices.q_value is None else _with_best_surveys(problem, controller, choices.q_value)
+
+
+def _with_best_surveys(menu: POMDP, on_menu: Controller, q_values: Float[Array, " pair"]) -> Controller:
+    """Each node keeps the observations of its best survey, and each action pays for that of the node it leads to."""
+    nodes, surveys = len(on_menu.regime), choice.charges_of(menu).size
+    survey = argmax(choice.survey_values(menu, q_values.reshape(nodes, -1)))
+    quota, next_node = (table.reshape(nodes, surveys, -1)[indices(nodes), survey] for table in on_menu[:2])
+    return Controller(survey[next_node] * menu.reward.shape[1] + quota, next_node, survey)
 
 
 def choose_within_limits(problem: POMDP, points: BeliefPoints, guesses: Guesses) -> Controller:

@@ -17,15 +17,17 @@ from jaxpomdp.numerics.arrays import dot, indices, normalise
 from jaxpomdp.numerics.doubling import power_sum
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers import point_based
-from jaxpomdp.solvers.post_decision import regimes
+from jaxpomdp.solvers.post_decision import choice, regimes
 from jaxpomdp.solvers.post_decision.controller import Controller
 from jaxpomdp.solvers.post_decision.model import (
     by_model,
     is_extinct,
     likelihoods_of,
     model_count,
+    quota_of,
     stock_index,
     stride_of,
+    survey_count,
     transition_of,
 )
 
@@ -78,8 +80,11 @@ def reserved_points(problem: POMDP, capacity: int, sample: Candidates) -> Belief
 def downweight_extinction(problem: POMDP, beliefs: Float[Array, "belief state"]) -> Float[Array, "belief state"]:
     """Nearly drop state zero: what to do next depends on the stock that may still be there.
 
-    A millionth is left, so that a belief that is all at zero still normalises to the point mass there.
+    A millionth is left, so that a belief that is all at zero still normalises to the point mass there. With a
+    choice of surveys nothing is dropped, since a stock that is probably gone is not worth surveying.
     """
+    if survey_count(problem) > 1 or choice.is_menu(problem):
+        return beliefs
     return beliefs * jnp.where(is_extinct(problem), 1e-6, 1).astype(beliefs.dtype)[None, :]
 
 
@@ -129,14 +134,19 @@ def sample_successors(
     weight 1/mismatch undoes the second factor, which only puts candidates where they are needed.
     """
     likelihoods = likelihoods_of(problem)
-    observations, states = likelihoods.shape
+    _, states, observations = problem.observation.shape
+    quota = quota_of(problem, controller.action)
+    survey = controller.regime * (survey_count(problem) > 1)
     priors = downweight_extinction(problem, next_state_priors(problem, points))
 
     # Comparing two moments is enough here, and avoids forming every posterior.
-    posterior = _moments(problem, priors, likelihoods.T)
+    posterior = jax.tree.map(
+        lambda moment: moment.reshape(len(priors), -1, observations)[indices(len(priors)), survey],
+        _moments(problem, priors, likelihoods.T),
+    )
     point = _moments(problem, downweight_extinction(problem, points.beliefs), jnp.ones(states, priors.dtype))
     mismatch = (
-        (_mean_escapement(problem, posterior.mean, controller.action) - point.mean[controller.next_node]) ** 2
+        (_mean_escapement(problem, posterior.mean, quota) - point.mean[controller.next_node]) ** 2
         + (posterior.standard_deviation - point.standard_deviation[controller.next_node]) ** 2
         + _MIN_MISMATCH
     )
@@ -150,8 +160,8 @@ def sample_successors(
     pairs = point_based.systematic_resample((occupancy[:, None] * posterior.mass * mismatch).ravel(), _CANDIDATES)
     node = pairs // observations
     observation = pairs % observations
-    posteriors = normalise(priors[node] * likelihoods[observation])
-    successors = transition_of(problem).to_post_states(posteriors, controller.action[node, observation])
+    posteriors = normalise(priors[node] * likelihoods[survey[node] * observations + observation])
+    successors = transition_of(problem).to_post_states(posteriors, quota[node, observation])
     regime = points.regime[controller.next_node[node, observation]]
     return Candidates(successors, regime, 1 / mismatch[node, observation])
 

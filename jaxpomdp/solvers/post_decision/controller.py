@@ -8,7 +8,8 @@ post-decision state e is the solution β* of the linear equations β = Bβ, wher
 
 Any two such tables make a policy that a manager could follow, given that
 
-- with a lag, a node's action is the same on every observation; and
+- with a lag, a node's action is the same on every observation;
+- with a choice of surveys, each node has one, which gives its O, and is entered only by actions that pay for it; and
 - with limits on change, each node belongs to a regime, takes only actions allowed there, and moves
   only to nodes of the regime that follows.
 
@@ -41,8 +42,9 @@ from jaxpomdp.solvers.post_decision.model import (
     for_each_model,
     has_long_memory,
     join_models,
-    likelihoods_of,
+    quota_of,
     stride_of,
+    survey_count,
     transition_of,
 )
 
@@ -113,13 +115,13 @@ def back_up(problem: POMDP, controller: Controller, vectors: Float[Array, "node 
 
 def _rewards(model: POMDP, controller: Controller) -> Float[Array, "node state"]:
     """Σ_z O(s, z)·R(s, a)."""
-    return _over_observations(model, model.reward.T.ravel(), controller.action * len(model.start))
+    return _over_observations(model, controller, model.reward.T.ravel(), controller.action * len(model.start))
 
 
 def _future(model: POMDP, controller: Controller, vectors: Float[Array, "node state"]) -> Float[Array, "node state"]:
     """Σ_z O(s, z)·β[k'](e(s, a)). Each structure has its own way to lay β[k'](e(·, a)) out as a slice."""
     states = len(model.start)
-    after_actions = transition_of(model).after_actions
+    after_actions, quota = transition_of(model).after_actions, quota_of(model, controller.action)
     if model.change_limits is not None:  # A node is entered only by its regime's last action.
         entries = after_actions(vectors, regimes.parts(model, controller.regime).last_action)
         offsets = controller.next_node * states
@@ -128,23 +130,23 @@ def _future(model: POMDP, controller: Controller, vectors: Float[Array, "node st
         # is the slice that starts a·stride before β[k'] does. This needs a·stride ≤ states: no quota
         # may lie beyond the grid of stocks.
         entries = jnp.concatenate([jnp.broadcast_to(vectors[:, :1], vectors.shape), vectors], axis=1)
-        offsets = (2 * controller.next_node + 1) * states - controller.action * stride
+        offsets = (2 * controller.next_node + 1) * states - quota * stride
     else:
-        entries = after_actions(vectors[controller.next_node.ravel()], controller.action.ravel())
+        entries = after_actions(vectors[controller.next_node.ravel()], quota.ravel())
         offsets = indices(len(entries)).reshape(controller.action.shape) * states
-    return _over_observations(model, entries.ravel(), offsets)
+    return _over_observations(model, controller, entries.ravel(), offsets)
 
 
 def _over_observations(
-    model: POMDP, entries: Float[Array, " entry"], offsets: Int[Array, "node observation"]
+    model: POMDP, controller: Controller, entries: Float[Array, " entry"], offsets: Int[Array, "node observation"]
 ) -> Float[Array, "node state"]:
     """Σ_z O(s, z)·entries[offsets[k, z] + s], for each node k and state s.
 
     On a CPU, one z at a time with contiguous slices is ten times faster than one large gather.
     """
 
-    def for_observation(node_offsets: Int[Array, " node"], likelihood: Float[Array, " state"]) -> Array:
-        slices = jax.vmap(lambda offset: jax.lax.dynamic_slice(entries, (offset,), likelihood.shape))(node_offsets)
-        return slices * likelihood[None, :]
+    def for_observation(node_offsets: Int[Array, " node"], likelihood: Float[Array, "survey state"]) -> Array:
+        slices = jax.vmap(lambda offset: jax.lax.dynamic_slice(entries, (offset,), model.start.shape))(node_offsets)
+        return slices * (likelihood if survey_count(model) == 1 else likelihood[controller.regime])
 
-    return sum_over(for_observation, offsets.T, likelihoods_of(model))
+    return sum_over(for_observation, offsets.T, model.observation.table.transpose(2, 0, 1))

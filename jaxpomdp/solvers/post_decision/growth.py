@@ -9,7 +9,7 @@ from jaxpomdp.numerics.threads import serial_lapack, side_by_side
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.anytime import Answer
-from jaxpomdp.solvers.post_decision import lower, solver
+from jaxpomdp.solvers.post_decision import choice, lower, solver
 from jaxpomdp.solvers.post_decision.lookahead import BumpBound
 from jaxpomdp.solvers.post_decision.model import model_count
 from jaxpomdp.solvers.post_decision.tightening import TighteningBound, elements_for
@@ -29,13 +29,14 @@ def _can_tighten(problem: POMDP) -> bool:
 
 def answers(problem: POMDP, limits: Limits, budget: float) -> Iterator[Answer]:
     """The solver's rounds; and then more, until neither bound can grow within half of this many numbers."""
-    can_tighten = _can_tighten(problem) and elements_for(problem, nodes=sum(problem.reward.shape)) <= budget / 2
+    menu = choice.menu_of(problem)
+    can_tighten = _can_tighten(problem) and elements_for(menu, nodes=sum(menu.reward.shape)) <= budget / 2
     rounds = stopping.rounds(solver.step, problem, limits, *solver.initialise(problem))
     for state, convergence in rounds:
         yield Answer.of(solver.policy(state), convergence)
         if can_tighten and _is_out_of_reach(limits, convergence):
             break
-    yield from _grow(problem, limits, state, _tightening(problem, state) if can_tighten else None, budget / 2)
+    yield from _grow(problem, limits, state, _tightening(menu, state) if can_tighten else None, budget / 2)
 
 
 def _is_out_of_reach(limits: Limits, convergence: Convergence) -> bool:

@@ -23,7 +23,7 @@ from jaxpomdp.numerics.linear import rounding_allowance
 from jaxpomdp.numerics.loops import repeat
 from jaxpomdp.problems.limits import ChangeLimits
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.solvers.post_decision import regimes
+from jaxpomdp.solvers.post_decision import choice, regimes
 from jaxpomdp.solvers.post_decision.model import by_model, likelihoods_of, q_values_of, transition_of
 
 _HORIZONS_PER_ROUND = 2  # Effective horizons of value iteration. Each leaves at most 1/e of the error.
@@ -92,7 +92,7 @@ def back_up(problem: POMDP, values: Float[Array, "regime state"]) -> Float[Array
         best = _best_allowed(limits, by_survey, waived=False)
         if limits is not None and limits.waiver is not None:
             best = jnp.where(limits.waiver[None, :, None], _best_allowed(limits, by_survey, waived=True), best)
-        when_due = best.sum(1)
+        when_due = choice.survey_values(problem, best[0].T).max(1)[None] if choice.is_menu(problem) else best.sum(1)
     # In the other phases the last action is repeated, so there is nothing to choose.
     while_held = jnp.repeat(before_survey[1:], waiver_values, axis=0).reshape(-1, values.shape[1])
     return jnp.concatenate([when_due, while_held])

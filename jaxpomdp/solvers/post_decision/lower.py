@@ -29,7 +29,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise, with_zero_rows
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.solvers.post_decision import backups, regimes, search
+from jaxpomdp.solvers.post_decision import backups, choice, regimes, search
 from jaxpomdp.solvers.post_decision.belief_points import (
     BeliefPoints,
     Candidates,
@@ -64,7 +64,7 @@ class LowerBound(NamedTuple):
 
     points: BeliefPoints
     # Of all rounds' vectors for each node, the best at its point. They come from different controllers
-    # and have no margin, so they only guide the search, and are not bounds.
+    # and have no margin, so they only guide the search, and are not bounds. They are net of any survey's charge.
     best_vectors: Float[Array, "node state"]
     evaluated_count: Int[Array, ""]  # Nodes from here on are new, and have no vector yet.
     best_policy: PostDecisionPolicy  # The one with the highest bound so far.
@@ -138,20 +138,22 @@ def _follow_guide(
 
 def improve(problem: POMDP, lower: LowerBound, accuracy: Float[Array, ""]) -> LowerBound:
     """One round, with values good to about `accuracy`."""
-    points = lower.points
-    controller = _back_up(problem, lower, accuracy)
+    points, menu = lower.points, choice.menu_of(problem)
+    controller = _back_up(menu, lower, accuracy)
+    charge = choice.charges_of(menu)[controller.regime][:, None] if choice.is_menu(menu) else 0
 
     has_vector = (indices(len(points.regime)) < lower.evaluated_count)[:, None]
     guess = jnp.where(has_vector, lower.best_vectors, lower.best_vectors[points.regime])  # Or a reserved node's.
-    evaluation = evaluate(problem, controller, guess, accuracy)
+    evaluation = evaluate(problem, controller, guess + charge, accuracy)
     roots = _roots(problem)
     policy = _certify(problem, controller, evaluation, points.node_count, roots)
 
     # A NaN bound fails this comparison, so is kept, and the solve ends as invalid.
     no_better = policy.bound <= lower.best_policy.bound
     best_policy = jax.tree.map(lambda new, old: jnp.where(no_better, old, new), policy, lower.best_policy)
-    change_at_point = ((evaluation.vectors - lower.best_vectors) * points.beliefs).sum(1, keepdims=True)
-    best_vectors = jnp.where(has_vector & (change_at_point < 0), lower.best_vectors, evaluation.vectors)
+    net_vectors = evaluation.vectors - charge
+    change_at_point = ((net_vectors - lower.best_vectors) * points.beliefs).sum(1, keepdims=True)
+    best_vectors = jnp.where(has_vector & (change_at_point < 0), lower.best_vectors, net_vectors)
     may_have_room = problem.change_limits is None or len(points.regime) > capacity(problem)
     return LowerBound(
         points=_expand(problem, points, policy, roots) if may_have_room else points,

@@ -6,35 +6,47 @@ from typing import Any, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxpomdp.numerics.arrays import indices
 from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.hidden import HiddenTwoStage
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.problems.repeated import Repeated
 from jaxpomdp.problems.two_stage import PostDecision, TwoStage
 
 
 def transition_of(problem: POMDP) -> TwoStage:
     """The transition operator of a problem that is known to have post-decision form. `to_post_states` is shift_a."""
-    return cast(TwoStage, problem.transition)
+    transition = problem.transition
+    return cast(TwoStage, transition.base if isinstance(transition, Repeated) else transition)
+
+
+def survey_count(problem: POMDP) -> int:
+    """How many surveys are on offer; 1 if there is no choice."""
+    return problem.transition.copies if isinstance(problem.transition, Repeated) else 1
+
+
+def quota_of(problem: POMDP, action: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
+    """The part of an action that moves the stock, which is what `transition_of` takes."""
+    return action if survey_count(problem) == 1 else action % transition_of(problem).shape[0]
 
 
 def stride_of(problem: POMDP) -> int | None:
     """The number of states between successive quotas, or None if escapements are interpolated."""
-    transition = problem.transition
+    transition = transition_of(problem)
     operator = transition.blocks if isinstance(transition, HiddenTwoStage) else transition
     return operator.stride if isinstance(operator, PostDecision) else None
 
 
 def shifts_of(problem: POMDP) -> PostDecision:
     """The operator of a problem that is known to have one model, and quotas that shift its grid. Bumps need both."""
-    return cast(PostDecision, problem.transition)
+    return cast(PostDecision, transition_of(problem))
 
 
 def likelihoods_of(problem: POMDP) -> Float[Array, "observation state"]:
-    """O(s, z), with a row for each observation."""
-    return problem.observation.table[0].T
+    """O(s, z), with a row for each observation, of each survey in turn."""
+    return problem.observation.table.mT.reshape(-1, len(problem.start))
 
 
 def first_likelihoods(problem: POMDP) -> Float[Array, "first_observation state"]:
@@ -46,7 +58,7 @@ def root_beliefs(problem: POMDP, belief: Float[Array, " state"] | None = None) -
     """shift_a(b): the post-decision belief that each first action leaves. By default b is the start belief."""
     states, actions = problem.reward.shape
     beliefs = jnp.broadcast_to(problem.start if belief is None else belief, (actions, states))
-    return transition_of(problem).to_post_states(beliefs, indices(actions))
+    return transition_of(problem).to_post_states(beliefs, quota_of(problem, indices(actions)))
 
 
 def q_values_of(problem: POMDP, post_state_values: Float[Array, " state"]) -> Float[Array, "state action"]:

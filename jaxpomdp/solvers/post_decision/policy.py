@@ -15,7 +15,8 @@ in use move only to nodes in use, which `lower` ensures.
 
 A lag or limits change only the set of vectors. Under limits, L takes those of this year's phase
 whose action is allowed. With a lag, node k has one vector, Σ_z O(s, z)·α[a, k_z](s), and the start
-has another. In each case the pair that the controller continues with is among next year's.
+has another. With a choice of surveys, a must pay for the survey of k. In each case the pair that the
+controller continues with is among next year's.
 """
 
 from typing import NamedTuple, Self
@@ -27,13 +28,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import argmax, dot, indices
 from jaxpomdp.numerics.linear import adjoint
+from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import POMDP, is_restricted
 from jaxpomdp.problems.policies import ControllerTables
 from jaxpomdp.solvers.policy import AlphaVectors, Record, SolvedPolicy
 from jaxpomdp.solvers.post_decision import regimes, search
 from jaxpomdp.solvers.post_decision.controller import Controller, back_up, before_survey, evaluate
-from jaxpomdp.solvers.post_decision.model import first_likelihoods, transition_of
+from jaxpomdp.solvers.post_decision.model import first_likelihoods, quota_of, survey_count, transition_of
 
 
 class _Options(NamedTuple):
@@ -58,6 +60,8 @@ class PostDecisionPolicy(SolvedPolicy):
     def act(
         self, problem: POMDP, beliefs: Float[Array, "belief state"], year: Array | int, allowed: ActionRange | None
     ) -> Int[Array, " belief"]:
+        if survey_count(problem) > 1:
+            return self._act_with_choice(problem, beliefs)
         if not is_restricted(problem):
             return search.greedy_actions(problem, self.vectors, self.node_count, beliefs)
         options = self._options(problem)
@@ -68,6 +72,24 @@ class PostDecisionPolicy(SolvedPolicy):
         # Shortfalls from the envelope rank as the vectors do, and lose less in a lower precision.
         shortfall = (options.vectors - options.vectors.max(0, keepdims=True)).astype(beliefs.dtype)
         return options.action[argmax(jnp.where(is_option, dot(beliefs, shortfall.T), -jnp.inf))]
+
+    def _act_with_choice(self, problem: POMDP, beliefs: Float[Array, "belief state"]) -> Int[Array, " belief"]:
+        """The best quota before each survey, and then the best of those."""
+        transition, in_use = transition_of(problem), indices(len(self.vectors)) < self.node_count
+        quotas = transition.shape[0]
+
+        def best_with(survey: Int[Array, ""], reward: Float[Array, "quota state"]) -> tuple[Array, Array]:
+            is_own = in_use & (self.controller.regime == survey)
+            vectors = jnp.where(is_own[:, None], self.vectors, self.vectors[argmax(is_own)][None, :])
+            always = eqx.tree_at(lambda pomdp: (pomdp.transition, pomdp.reward), problem, (transition, reward.T))
+            quota = search.greedy_actions(always, vectors, self.node_count, beliefs)
+            future = dot(transition.to_post_states(beliefs, quota), vectors.T).max(1)
+            value = (beliefs * reward[quota]).sum(1) + problem.discount * future
+            return survey * quotas + quota, jnp.where(is_own.any(), value, -jnp.inf)
+
+        rewards = problem.reward.T.reshape(survey_count(problem), quotas, -1)
+        actions, values = for_each(best_with, indices(len(rewards)), rewards)
+        return actions[argmax(values.T), indices(len(beliefs))]
 
     def _options(self, problem: POMDP) -> _Options:
         in_use = indices(len(self.vectors)) < self.node_count
@@ -166,4 +188,5 @@ class PostDecisionPolicy(SolvedPolicy):
 
 def _alpha(problem: POMDP, action: Int[Array, " row"], vectors: Float[Array, "row state"]) -> Float[Array, "row state"]:
     """α(s) = R(s, a) + γ·β(e(s, a)), for each row's action and vector."""
-    return problem.reward.T[action] + problem.discount * transition_of(problem).after_actions(vectors, action)
+    future = transition_of(problem).after_actions(vectors, quota_of(problem, action))
+    return problem.reward.T[action] + problem.discount * future

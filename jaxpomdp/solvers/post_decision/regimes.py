@@ -7,6 +7,9 @@ A regime has three parts:
 - the *last action*.
 
 Regimes are numbered through every combination, with the last action changing fastest. Without limits there is one.
+
+A choice of surveys is never combined with limits. There, a controller's node has for its regime the survey that was
+paid for. That is chosen afresh in every round, so the belief points do not have one.
 """
 
 import math
@@ -18,6 +21,7 @@ from jaxtyping import Array, Bool, Int
 from jaxpomdp.numerics.arrays import indices
 from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.solvers.post_decision.model import survey_count, transition_of
 
 
 class Regime(NamedTuple):
@@ -55,7 +59,7 @@ def following(
     """The regime after a year's action and observation. The year's phase will do in place of the year."""
     limits = problem.change_limits
     if limits is None:
-        return jnp.zeros_like(action)
+        return action // transition_of(problem).shape[0] if survey_count(problem) > 1 else jnp.zeros_like(action)
     phases, waiver_values, last_actions = shape(problem)
     waived = limits.is_waived(observation) & (waiver_values > 1)
     return (((year + 1) % phases * waiver_values + waived) * last_actions + action).astype(jnp.int32)

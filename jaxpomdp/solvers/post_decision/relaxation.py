@@ -31,7 +31,8 @@ these is non-negative, so r' ≥ 0.
 
 By 1 and 2, W ≤ TW at every node that has a value. With nothing refined, T on the point masses is
 the backup of the fast informed bound (Hauskrecht, 2000). With a lag, W and T both take the
-maximum outside the sum over z, and all that follows is unchanged.
+maximum outside the sum over z. With a choice of surveys, both take one more, over those (see
+`choice`). All that follows is unchanged.
 
 **4. T is monotone, and a γ-contraction.** Whatever the action, the coefficients of v in the inner
 bracket are non-negative and sum to |shift_a(b_z)| = |b_z|, and Σ_z |b_z| = 1. They are transition
@@ -75,6 +76,7 @@ from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.two_stage import gather_below
+from jaxpomdp.solvers.post_decision import choice
 from jaxpomdp.solvers.post_decision.model import likelihoods_of, q_values_of, root_beliefs, transition_of
 
 GROUP = 8  # Slots that are filled together. A schedule that prunes also backs up this many rows in one product.
@@ -238,21 +240,24 @@ def back_up(
 
         q_values = _apply_if(is_refined, add_corrections, dot(posteriors, state_q_values))
         action, best_q_values = _choose(problem, q_values)
+        is_made, charge = None, jnp.zeros(group_size, values.dtype)
+        if choice.is_menu(problem):
+            is_made, charge = choice.best_surveys(problem, best_q_values.reshape(group_size, -1))
+
+        def expected(by_posterior: Float[Array, "posterior ..."]) -> Float[Array, "row ..."]:
+            """The sum over the observations of each row's survey."""
+            by_row = by_posterior.reshape(group_size, -1, *by_posterior.shape[1:])
+            return by_row.sum(1, where=None if is_made is None else jnp.expand_dims(is_made, range(2, by_row.ndim)))
 
         def store_next_weights(next_weights: Float[Array, "slot bump"]) -> Float[Array, "slot bump"]:
             shifted = _shift_weights(group_weights().astype(next_weights.dtype), action, positions)
-            total = shifted.reshape(group_size, -1, levels * positions).sum(1)
-            return jax.lax.dynamic_update_slice_in_dim(next_weights, total, first_slot, 0)
+            return jax.lax.dynamic_update_slice_in_dim(next_weights, expected(shifted), first_slot, 0)
 
-        def store_sum(by_row: Float[Array, "row ..."], by_posterior: Float[Array, "posterior ..."]) -> Array:
-            """Sum over observations, into this group's rows."""
-            total = by_posterior.reshape(group_size, -1, *by_posterior.shape[1:]).sum(1)
-            return by_row.at[group_rows[group]].set(total)
-
+        rows, successors = group_rows[group], transition_of(problem).to_post_states(posteriors, action)
         return Backup(
-            values=store_sum(backup.values, best_q_values),
-            reward=store_sum(backup.reward, (posteriors * problem.reward.T[action]).sum(1)),
-            next_belief=store_sum(backup.next_belief, transition_of(problem).to_post_states(posteriors, action)),
+            values=backup.values.at[rows].set(expected(best_q_values) - charge),
+            reward=backup.reward.at[rows].set(expected((posteriors * problem.reward.T[action]).sum(1)) - charge),
+            next_belief=backup.next_belief.at[rows].set(expected(successors)),
             next_weights=_apply_if(is_refined, store_next_weights, backup.next_weights),
         )
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxpomdp.numerics.arrays import argmax, dot, draw, indices, normalise
 from jaxpomdp.numerics.loops import repeat
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.solvers.post_decision import informed, regimes
+from jaxpomdp.solvers.post_decision import choice, informed, regimes
 from jaxpomdp.solvers.post_decision.belief_points import Candidates
 from jaxpomdp.solvers.post_decision.bumps import standard_deviations
 from jaxpomdp.solvers.post_decision.model import by_model, is_extinct, q_values_of, transition_of
@@ -85,6 +85,7 @@ def sample_beliefs(problem: POMDP, guide: Float[Array, "regime state"]) -> Belie
         return normalise(transition.grow(post_decision) * jnp.where(is_extinct(problem), _EXTINCTION_WEIGHT, 1)[None])
 
     def survey(prior: Float[Array, "replicate state"], uniform: Float[Array, " replicate"]) -> tuple[Array, Array]:
+        """From a menu this draws the survey too, each with the same probability."""
         observation = draw(dot(prior, observation_table).cumsum(1), uniform)
         return observation, normalise(prior * observation_table.T[observation])
 
@@ -111,7 +112,7 @@ def sample_beliefs(problem: POMDP, guide: Float[Array, "regime state"]) -> Belie
     _, years = jax.lax.scan(simulate_year, start, (indices(_YEARS), uniforms))
     weights = (_year_weights(problem)[:, None] * (years.survival + _EXTINCTION_WEIGHT)).ravel()
     candidates = Candidates(years.post_decision_belief.reshape(-1, states), years.regime.ravel(), weights)
-    return BeliefSample(candidates, _bump_widths(years.standard_deviation.ravel(), weights))
+    return BeliefSample(candidates, _bump_widths(years.standard_deviation.ravel(), weights, choice.is_menu(problem)))
 
 
 def _spread(problem: POMDP, beliefs: Float[Array, "belief state"]) -> Float[Array, " belief"]:
@@ -128,18 +129,23 @@ def _year_weights(problem: POMDP) -> Float[Array, " year"]:
     return problem.discount**year + jnp.where(year >= half, beyond / half, 0)
 
 
-def _bump_widths(deviations: Float[Array, " belief"], weights: Float[Array, " belief"]) -> Float[Array, " level"]:
+def _bump_widths(
+    deviations: Float[Array, " belief"], weights: Float[Array, " belief"], several_surveys: bool
+) -> Float[Array, " level"]:
     """Widths below the posteriors' standard deviations, since a bump fits only under a belief that is wider.
 
     Wider bumps reveal less, but fit under fewer posteriors. So the first level is for the widest
-    posteriors, the second for typical ones, and the last two for what those leave. The quantiles
-    and factors are tuned choices.
+    posteriors, the second for typical ones, and the last two for what those leave. Several surveys
+    give posteriors of several widths, so more levels are for whole posteriors. The quantiles and factors
+    are tuned choices.
     """
     cumulative = dot((deviations[None, :] <= deviations[:, None]).astype(weights.dtype), normalise(weights))
 
     def quantile(probability: float) -> Float[Array, ""]:
         return jnp.where(cumulative >= probability, deviations, deviations.max()).min()
 
+    if several_surveys:
+        return jnp.stack([0.87 * quantile(0.6), 0.87 * quantile(0.35), 0.87 * quantile(0.12), 0.55 * quantile(0.12)])
     wide = quantile(0.9)
     typical = quantile(0.35)
     return jnp.stack([jnp.maximum(0.9 * wide, 0.98 * typical), 0.87 * typical, 0.68 * typical, 0.4 * typical])

@@ -45,6 +45,13 @@ class SearchTables(NamedTuple):
     block_count: Int[Array, ""]  # Blocks in use.
 
 
+class Best(NamedTuple):
+    """What a search finds."""
+
+    action: Int[Array, " belief"]
+    q_value: Float[Array, " belief"]  # Less the belief's mean of each state's best optimistic value.
+
+
 class _Search(NamedTuple):
     """The search for one chunk of beliefs, after trying an action."""
 
@@ -95,7 +102,7 @@ def best_actions(
     search_fraction: float = 1.0,
     min_improvement: Float[Array, ""] | float = 0.0,
     sharing: int = 1,
-) -> Int[Array, " belief"]:
+) -> Best:
     """The best action for each belief; on a tie, the lowest that was tried. Fastest when the beliefs are alike.
 
     The defaults prune only actions that cannot do better. Two options prune more, at some loss.
@@ -124,7 +131,8 @@ def best_actions(
             indices(transition.shape[0]),
             elements=max(len(beliefs), states) * vectors,
         )
-        return argmax(optimistic + shortfalls.T)
+        q_values = optimistic + shortfalls.T
+        return Best(argmax(q_values), q_values.max(1))
 
     def q_values_of_action(action: Int[Array, ""]) -> Float[Array, " belief"]:
         def include_block(block: Int[Array, ""], shortfall: Float[Array, " belief"]) -> Float[Array, " belief"]:
@@ -158,7 +166,8 @@ def best_actions(
         best_q_value=jnp.full_like(highest, -jnp.inf),
         best_action=most_optimistic,
     )
-    return jax.lax.while_loop(lambda search: search.pending.any(), try_next_action, start).best_action
+    end = jax.lax.while_loop(lambda search: search.pending.any(), try_next_action, start)
+    return Best(end.best_action, end.best_q_value)
 
 
 def scaled_stock(problem: POMDP, top: float, dtype: DTypeLike) -> Float[Array, " state"]:
@@ -185,9 +194,9 @@ def greedy_actions(
     belief_count = len(beliefs)
     size = chunk_size(belief_count, max(vectors.shape), if_pruning=min(belief_count, _ACTING_CHUNK))
     if size == belief_count:
-        return best_actions(transition_of(problem), tables, beliefs)
+        return best_actions(transition_of(problem), tables, beliefs).action
     # Beliefs with like means want like actions, so sorted chunks need to try few.
     order = approximate_argsort(dot(beliefs, scaled_stock(problem, 1, beliefs.dtype)))
     chunks = jnp.pad(order, (0, -belief_count % size), mode="edge").reshape(-1, size)
-    actions = jax.lax.map(lambda chunk: best_actions(transition_of(problem), tables, beliefs[chunk]), chunks)
+    actions = jax.lax.map(lambda chunk: best_actions(transition_of(problem), tables, beliefs[chunk]).action, chunks)
     return jnp.zeros(belief_count, jnp.int32).at[order].set(actions.ravel()[:belief_count])

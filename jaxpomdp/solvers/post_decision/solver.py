@@ -13,11 +13,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import dot
 from jaxpomdp.numerics.compiling import jit
-from jaxpomdp.problems.models import POMDP
-from jaxpomdp.problems.two_stage import TwoStage
+from jaxpomdp.problems.models import POMDP, is_restricted
+from jaxpomdp.problems.observations import Observation
+from jaxpomdp.problems.repeated import Repeated
+from jaxpomdp.problems.two_stage import OneKernel, TwoStage
 from jaxpomdp.solvers import point_based, stopping
-from jaxpomdp.solvers.post_decision import informed, lookahead, lower, regimes, relaxation, sampling
-from jaxpomdp.solvers.post_decision.model import has_long_memory, model_count, root_beliefs, stride_of
+from jaxpomdp.solvers.post_decision import choice, informed, lookahead, lower, regimes, relaxation, sampling
+from jaxpomdp.solvers.post_decision.model import has_long_memory, model_count, root_beliefs, stride_of, survey_count
 from jaxpomdp.solvers.post_decision.policy import PostDecisionPolicy
 from jaxpomdp.solvers.stopping import Convergence, Limits
 
@@ -48,7 +50,11 @@ class State(NamedTuple):
 
 def applies(problem: POMDP) -> bool:
     """Whether this solver can take the problem."""
-    return isinstance(problem.transition, TwoStage) and problem.observation.ignores_action
+    if isinstance(transition := problem.transition, Repeated):
+        has_slice_per_survey = problem.observation.table.shape[-3] == transition.copies
+        is_plain = type(problem.observation) is Observation and not is_restricted(problem)
+        return isinstance(transition.base, OneKernel) and has_slice_per_survey and is_plain
+    return isinstance(transition, TwoStage) and problem.observation.ignores_action
 
 
 def has_bumps(problem: POMDP) -> bool:
@@ -59,6 +65,7 @@ def has_bumps(problem: POMDP) -> bool:
 def working_elements(problem: POMDP) -> int:
     """About how many numbers a solve holds at once. The factors allow for copies and temporaries."""
     actions, states, observations = problem.observation.shape
+    actions, observations = actions // survey_count(problem), observations * survey_count(problem)  # The menu's.
     models = model_count(problem)
     controller_vectors = lower.ELEMENTS_PER_VALUE * lower.capacity(problem) * states
     # The scores of a search, or the terms of a controller's backup, as far as the schedule holds them at once.
@@ -78,12 +85,13 @@ def initialise(problem: POMDP) -> tuple[State, Convergence]:
 
 
 def _initialise(problem: POMDP) -> tuple[State, Convergence]:
-    guide = sampling.guide_values(problem)
-    sample = sampling.sample_beliefs(problem, guide)
+    menu = choice.menu_of(problem)
+    guide = sampling.guide_values(menu)
+    sample = sampling.sample_beliefs(menu, guide)
     root_values = dot(root_beliefs(problem), guide.max(0))
     state = State(
         lower=lower.initialise(problem, guide, sample.candidates),
-        upper=lookahead.initialise(problem, guide[0], sample.bump_widths)
+        upper=lookahead.initialise(menu, guide[0], sample.bump_widths)
         if has_bumps(problem)
         else informed.initialise(guide),
         value_estimate=(dot(problem.start, problem.reward) + problem.discount * root_values).max(),
@@ -128,9 +136,10 @@ def improve_lower(problem: POMDP, limits: Limits, state: State) -> lower.LowerBo
 @jit()
 def _improve_upper(problem: POMDP, limits: Limits, state: State) -> UpperBound:
     def improve() -> UpperBound:
+        menu = choice.menu_of(problem)
         if isinstance(state.upper, informed.InformedBound):
-            return informed.improve(problem, state.upper)
-        return lookahead.improve(problem, state.upper, _accuracy(problem, limits, state))
+            return informed.improve(menu, state.upper)
+        return lookahead.improve(menu, state.upper, _accuracy(problem, limits, state))
 
     return jax.lax.cond(state.activity.upper_stopped, lambda: state.upper, improve)
 

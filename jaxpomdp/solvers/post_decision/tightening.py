@@ -15,13 +15,14 @@ manager is told of, weighted by how often that happens.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import linalg, ndimage, sparse
 
 from jaxpomdp.numerics.arrays import largest, with_zero_rows
 from jaxpomdp.numerics.linear import host_allowance
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.solvers.post_decision.choice import charges_of
 from jaxpomdp.solvers.post_decision.model import shifts_of
 from jaxpomdp.solvers.post_decision.profiles import COMPONENTS, Profiles, variances
 
@@ -34,6 +35,7 @@ _FEWEST_NODES, _NODE_GROWTH = 128, 0.3  # That a round may add; the second is a 
 _NODE_SHARE_SKIPPED = 1e-4  # Of the variance that is told. A bump that would save less does not become a node.
 _DRIFT = 2.0  # In positions: how far a change of action might move the mass that flows to a bump.
 _PENDING_SHARE = 0.2  # Of the variance told. Profiles are added once less is in posteriors yet to be decomposed.
+_OTHER_SURVEYS = 0.05  # How much the posteriors of a survey count, in a node that does not choose it.
 _NODES_PER_PROFILE = 2  # With fewer, the profiles that there are have gone unused, so more would too.
 
 
@@ -55,6 +57,7 @@ class _Backup(NamedTuple):
     reward: Float[np.ndarray, " node"]
     next_belief: Float[np.ndarray, "node state"]
     action: Int[np.ndarray, "node observation"]
+    is_made: Bool[np.ndarray, "node observation"]  # Whether the observation is one of the node's best survey.
     next_weights: sparse.csr_array  # By node and bump.
 
 
@@ -69,6 +72,7 @@ class TighteningBound:
         )
         self.likelihoods = np.asarray(problem.observation.table, float)[0].T
         self.discount, self.is_late, self.dtype = float(problem.discount), problem.observation_lag, problem.reward.dtype
+        self.charges = np.asarray(charges_of(problem), float)
         states, actions = self.reward.shape
         self.post_state = np.maximum(np.arange(states)[:, None] - transition.stride * np.arange(actions), 0)
         roots = np.stack([np.bincount(post_state, self.start, states) for post_state in self.post_state.T])
@@ -82,6 +86,7 @@ class TighteningBound:
         self.weight = np.zeros(self.bump.shape)
         self.told = np.zeros(self.bump.shape[:2])  # Each posterior's variance, less what stays within its bumps.
         self.profiles_tried = np.zeros(self.bump.shape[:2], np.int32)  # How many there were at its last decomposition.
+        self.posterior_visits = np.zeros(self.bump.shape[:2])  # `visits`, weighted by the choice of survey.
         self.action = np.zeros(self.bump.shape[:2], int)  # Greedy, at the last backup.
         self._add_nodes(np.concatenate([self.growth, starts]), np.append(guess, np.zeros(len(starts))), 0)
 
@@ -155,25 +160,28 @@ class TighteningBound:
             q_values = q_values.reshape(nodes.size, observations, actions)
             action = (q_values.sum(1, keepdims=True) if self.is_late else q_values).argmax(2)
             action = np.broadcast_to(action, q_values.shape[:2])
-            values = np.take_along_axis(q_values, action[..., None], 2).sum((1, 2))
+            terms = np.take_along_axis(q_values, action[..., None], 2)
+            by_survey = terms.reshape(nodes.size, self.charges.size, -1).sum(2) - self.charges
+            values = by_survey.max(1)
+            is_made = by_survey.argmax(1)[:, None] == np.arange(observations) // (observations // self.charges.size)
 
             next_belief = np.stack(
                 [
-                    np.bincount(post_state[own_action].ravel(), (prior * self.likelihoods).ravel(), states)
-                    for prior, own_action in zip(priors, action, strict=True)
+                    np.bincount(post_state[own_action[made]].ravel(), (prior * self.likelihoods[made]).ravel(), states)
+                    for prior, own_action, made in zip(priors, action, is_made, strict=True)
                 ]
             )
-            stays = bump % positions >= action[..., None]
+            stays = (bump % positions >= action[..., None]) & is_made[..., None]
             next_weights = _by_bump((bump - action[..., None]) * stays, weight * stays, nodes.size, corrections.size)
             # What is not the discounted future is the reward.
             reward = values - self.discount * (next_belief @ point_masses + next_weights @ corrections)
-            return _Backup(values, reward, next_belief, action, next_weights)
+            return _Backup(values, reward, next_belief, action, is_made, next_weights)
 
         chunk_count = 1 + self.told.size // max(_POSTERIORS_PER_CHUNK, 2 * observations)
         chunks = np.array_split(np.arange(len(self.values)), chunk_count)
         *dense, next_weights = zip(*in_threads(back_up_chunk, chunks), strict=True)
-        values, reward, next_belief, action = map(np.concatenate, dense)
-        return _Backup(values, reward, next_belief, action, sparse.vstack(next_weights, format="csr"))
+        values, reward, next_belief, action, is_made = map(np.concatenate, dense)
+        return _Backup(values, reward, next_belief, action, is_made, sparse.vstack(next_weights, format="csr"))
 
     def _evaluate(self, backup: _Backup) -> None:
         """Heuristic: take the values of the backup's actions for v, and note how often they visit each node."""
@@ -189,13 +197,16 @@ class TighteningBound:
 
         contenders = states + np.argsort(-self._start_values(self.values))[:_CONTENDING_STARTS]
         occupancy = linalg.lu_solve(factors, np.bincount(contenders, minlength=nodes) / contenders.size, trans=1)
+        # A node that is never reached may be left with rounding for its occupancy, which is no reason to refine it.
+        occupancy[occupancy < nodes * np.finfo(float).eps * occupancy.max()] = 0
         self.action = backup.action
         self.visits = np.maximum(occupancy, 0.8 * self.visits)
+        self.posterior_visits = self.visits[:, None] * np.where(backup.is_made, 1, _OTHER_SURVEYS)
 
     def _refine_bumps(self) -> None:
         """Heuristic: make nodes of the bumps that the last actions lead to, or that similar actions would."""
         positions = self.profiles.positions
-        flow = self.visits[:, None, None] * self.weight * (self.bump % positions >= self.action[..., None])
+        flow = self.posterior_visits[..., None] * self.weight * (self.bump % positions >= self.action[..., None])
         arrival = np.maximum(self.bump - self.action[..., None], 0)
         inflow = np.bincount(arrival.ravel(), flow.ravel(), len(self.profiles.shapes) * positions)
         nearby = ndimage.gaussian_filter1d(inflow.reshape(-1, positions), _DRIFT, mode="constant")
@@ -204,7 +215,7 @@ class TighteningBound:
         saving[self.refined] = 0
 
         most = max(_FEWEST_NODES, int(_NODE_GROWTH * len(self.values)))
-        chosen = largest(saving, most, _NODE_SHARE_SKIPPED * self.visits @ self.told.sum(1))
+        chosen = largest(saving, most, _NODE_SHARE_SKIPPED * (self.posterior_visits * self.told).sum())
         bumps = self.profiles.bumps(chosen)
         chosen, bumps = chosen[bumps.any(1)], bumps[bumps.any(1)]
         beliefs = bumps / bumps.sum(1, keepdims=True)
@@ -226,7 +237,7 @@ class TighteningBound:
         The new ones are the shapes of posteriors, drawn in proportion to the variance told.
         """
         count = len(self.profiles.shapes)
-        told = self.visits[:, None] * self.told
+        told = self.posterior_visits * self.told
         is_pending = self.profiles_tried < count
         is_first_round = not self.profiles_tried.any()
         is_due = is_first_round or told[is_pending].sum() < _PENDING_SHARE * told.sum()
@@ -240,7 +251,7 @@ class TighteningBound:
     def _decompose(self) -> None:
         """Heuristic: decompose the posteriors that tell most, and keep any weights that tell less than the last."""
         profile_count = len(self.profiles.shapes)
-        priority = self.visits[:, None] * self.told * (self.profiles_tried < profile_count)
+        priority = self.posterior_visits * self.told * (self.profiles_tried < profile_count)
         chosen = largest(priority.ravel(), max(_FEWEST_POSTERIORS, _POSTERIORS_PER_NODE * len(self.values)), 0)
         if chosen.size == 0:
             return

@@ -37,7 +37,7 @@ class ControllerSearch:
     def __init__(self, problem: POMDP) -> None:
         actions, states, observations = problem.observation.shape
         self.transition = as_scipy(problem.transition).toarray().reshape(states, actions, states).swapaxes(0, 1).copy()
-        by_action = np.broadcast_to(problem.observation.table, (actions, states, observations))
+        by_action = np.broadcast_to(problem.observation._by_action(), (actions, states, observations))
         self.likelihood = by_action.swapaxes(1, 2).astype(float)
         self.reward, self.start = np.asarray(problem.reward, float).T, np.asarray(problem.start, float)
         self.discount, self.dtype = float(problem.discount), problem.reward.dtype

@@ -9,7 +9,7 @@ import pytest
 
 import jaxpomdp as jp
 from jaxpomdp.formats.saved import journal
-from tests.helpers import random_arrays, small_harvest
+from tests.helpers import graph_value, random_arrays, small_harvest, with_surveys
 from tests.planning import tiny
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -106,6 +106,17 @@ def test_version_2_files_still_open_and_come_back_whole(tmp_path):
         path = jp.save(stored, tmp_path / "again.jaxpomdp")
         assert eqx.tree_equal(jp.load(path), stored)
         assert json.loads(zipfile.ZipFile(path).read("header.json"))["version"] == 2
+
+
+def test_version_2_files_of_a_graph_and_of_a_choice_of_surveys(tmp_path):
+    graph, chosen = (jp.load(FIXTURES / f"v2-{name}.jaxpomdp") for name in ("graph", "surveys"))
+    assert graph.problem.grids.names.actions == ("manage", "survey", "surrender")
+    assert graph.actions.tolist() == [0] * 10 + [1] * 2 + [2]
+    assert graph_value(graph) == pytest.approx(float(graph.value)) == pytest.approx(float(graph.upper))
+    assert eqx.tree_equal(chosen.problem, with_surveys(stocks=5), rtol=1e-9, atol=1e-12)
+    assert chosen.lower <= graph_value(jp.policy_graph(chosen)) <= chosen.upper
+    for stored in (graph, chosen):
+        assert eqx.tree_equal(jp.load(jp.save(stored, tmp_path / "again.jaxpomdp")), stored)
 
 
 def test_what_version_1_can_hold_is_still_written_as_version_1(tmp_path):
