@@ -17,6 +17,8 @@ nav:
       - closed-loop.md
       - python.md
       - planning.md
+      - surveys.md
+      - graphs.md
       - models.md
       - accelerators.md
       - clusters.md

@@ -44,9 +44,47 @@ def gouldian_finch(table: Path | str) -> jp.POMDP:
     import pandas as pd  # Only here, since the other models are timed in processes that need none.
 
     reward = np.array([[0.0], [20.0]]) - 5 * (np.arange(4) > 0)
+    names = {"actions": ["do nothing", "fire and grazing", "cats", "nest boxes"], "observations": ["low", "high"]}
     experts = {}
     for name, rows in pd.read_csv(table).groupby("model"):
         by_action = rows.pivot(index="action", columns="state", values="p_high_next")
         high_next = by_action.loc[["DN", "FG", "C", "N"], ["Low", "High"]].to_numpy()
-        experts[str(name)] = jp.POMDP(np.stack([1 - high_next, high_next], -1), np.eye(2), reward, 0.9, start=[1, 0])
+        transition = np.stack([1 - high_next, high_next], -1)
+        experts[str(name)] = jp.POMDP(transition, np.eye(2), reward, 0.9, start=[1, 0], names=names)
     return jp.hidden_model(experts)
+
+
+def sumatran_tiger(
+    worth: float = 175.133, managing: float = 18.784, surveying: float = 10.840, seen_if_managed: float = 0.01
+) -> jp.POMDP:
+    """Chadès and others (2008): a species may have died out unseen. The figures are a year's, from smsPOMDP."""
+    extinction, seen = [0.05816, 0.1, 0.1], [seen_if_managed, 0.78193, 0.01]
+    return jp.POMDP(
+        transition=[[[1 - risk, risk], [0, 1]] for risk in extinction],
+        observation=np.array([[[chance, 1 - chance], [0, 1]] for chance in seen]),
+        reward=np.array([[worth], [0]]) - [managing, surveying, 0],
+        start=[1, 0],
+        names={
+            "states": ["extant", "extinct"],
+            "actions": ["manage", "survey", "surrender"],
+            "observations": ["seen", "not seen"],
+        },
+    )
+
+
+def monitored_pest(monitoring: float = 4.0) -> jp.POMDP:
+    """Haight and Polasky (2010), as in Fackler's MDPSolve. Monitoring reveals the level; a free signal hints."""
+    untreated = [[0.8, 0.2, 0], [0, 0.8, 0.2], [0, 0, 1]]
+    treated = [[0.9, 0.1, 0], [0.8, 0.2, 0], [0.6, 0.4, 0]]
+    signal, revealed = [[0.5, 0.5, 0], [0.3, 0.4, 0.3], [0.1, 0.4, 0.5]], np.eye(3)
+    damage, spending = np.array([[0.0], [10], [20]]), [0, monitoring, 20, 20 + monitoring]
+    return jp.POMDP(
+        transition=[untreated, untreated, treated, treated],
+        observation=np.array([signal, revealed, signal, revealed]),
+        reward=-(damage + spending),
+        start=[1, 0, 0],
+        names={
+            "actions": ["wait", "monitor", "treat", "treat and monitor"],
+            "observations": ["level 1", "level 2", "level 3"],
+        },
+    )

@@ -12,6 +12,7 @@ from experiments.benchmarks import (
     batches,
     closed_loop,
     ducks,
+    graphs,
     growth,
     headline,
     index_fits,
@@ -27,7 +28,7 @@ from experiments.benchmarks import (
 from experiments.benchmarks.measure import Row, in_fresh_process, machine
 
 # Used where APPL is not at hand: its run of 1,200 s on one core of the machine in docs/performance.md.
-RECORDED_PEER = {"lower": 3.32751, "upper": 3.35873, "initialising": 392.0, "seconds": 1200.0}
+RECORDED_PEER = {"lower": 3.33433, "upper": 3.35796, "initialising": 322.0, "seconds": 1200.0}
 
 
 def _peer(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -58,6 +59,7 @@ def main() -> None:
         "closed-loop": closed_loop.rows,
         "learning": learning.rows,
         "planning": lambda: planning.rows(arguments.data),
+        "graphs": lambda: graphs.rows(arguments.data),
         "mallard": ducks.rows,
         "mallard-study": lambda: ducks.study_rows(arguments.out / "mallard"),
         "files": lambda: model_files.rows(arguments.data / "models", arguments.pomdpsol),
