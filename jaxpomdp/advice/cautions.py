@@ -41,7 +41,7 @@ _PARAMETER_NAMES = {
 def amount(value: float, digits: int = 3) -> str:
     """A number to a few significant digits, written out in full unless it is tiny or huge."""
     if value == 0 or not 1e-6 <= abs(value) < 1e15:
-        return f"{value:.3g}"
+        return f"{value:.{digits}g}"
     decimals = digits - 1 - int(np.floor(np.log10(abs(value))))
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
@@ -190,11 +190,12 @@ def _about_accuracy(assessment: Assessment) -> Iterator[str]:
     share = proven_share(assessment.lower, float(assessment.solution.upper), reference.capacity)
     if share is None or share >= 1 - _MAX_RELATIVE_GAP:
         return
+    percent = math.floor(share * 1000) / 10
     if grid.is_even:
-        yield f"The solver could only prove that the policy earns {share:.1%} of the best possible value."
+        yield f"The solver could only prove that the policy earns {percent}% of the best possible value."
     else:
         yield (
-            f"The policy is proven to earn at least {math.floor(share * 1000) / 10}% of the best possible value, and "
+            f"The policy is proven to earn at least {percent}% of the best possible value, and "
             "may earn more. So small a stock needs an uneven grid, on which the solver's upper bound is looser."
         )
 

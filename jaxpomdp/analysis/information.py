@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpomdp.errors import InputError
+from jaxpomdp.numerics.rounding import format_bounds
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.problems.grids import Grids, Names
@@ -42,7 +43,8 @@ class ModelValues:
     table: "pd.DataFrame"
 
     def __repr__(self) -> str:
-        return f"Knowing the model is worth {self.lower:.4g} to {self.upper:.4g}.\n{self.table!r}"
+        lower, upper = format_bounds(self.lower, self.upper, 4)
+        return f"Knowing the model is worth {lower} to {upper}.\n{self.table!r}"
 
 
 def years_that_count(problem: POMDP) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpomdp.analysis.information import years_that_count
 from jaxpomdp.errors import InputError
+from jaxpomdp.numerics.rounding import format_bounds
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.observations import Observation
 from jaxpomdp.problems.repeated import Repeated
@@ -35,7 +36,8 @@ class SurveyValues:
     table: "pd.DataFrame"
 
     def __repr__(self) -> str:
-        return f"Choosing the survey each year is worth {self.lower:.4g} to {self.upper:.4g}.\n{self.table!r}"
+        lower, upper = format_bounds(self.lower, self.upper, 4)
+        return f"Choosing the survey each year is worth {lower} to {upper}.\n{self.table!r}"
 
 
 def _always(problem: POMDP, survey: int) -> POMDP:

@@ -15,6 +15,7 @@ import jaxpomdp as jp
 from jaxpomdp.cli import clock, graphs, options, terminal
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import check_writable
+from jaxpomdp.numerics.rounding import format_bounds
 
 if TYPE_CHECKING:
     from jaxpomdp.problems.models import Problem
@@ -119,9 +120,10 @@ def _progress_printer(
 
     def print_progress(progress: "jp.Progress") -> None:
         lower, upper = _in_measure(problem, progress.lower, progress.upper)
+        least, most = format_bounds(lower, upper, 7)
         seconds = time.monotonic() - start_time
         print(
-            f"{seconds:7.1f} s  {_measure(problem)} {lower:<12.7g} to {upper:<12.7g} gap {upper - lower:.3g}",
+            f"{seconds:7.1f} s  {_measure(problem)} {least:<12} to {most:<12} gap {upper - lower:.3g}",
             file=sys.stderr,
         )
         if interrupted.is_set():
@@ -219,7 +221,8 @@ def solve(
             | ({} if written is None else {"graph": written.figures})
         )
         return
-    terminal.say(f"The optimal {measure} lies between {lower:.8g} and {upper:.8g}.", "bold")
+    least, most = format_bounds(lower, upper, 8)
+    terminal.say(f"The optimal {measure} lies between {least} and {most}.", "bold")
     verdict = "Converged." if solution.converged else f"Not converged ({solution.status}); the bounds still hold."
     terminal.say(f"{verdict} The gap is {upper - lower:.3g}, and the tolerance {tolerance:g}.")
     if solution.status == "timeout" and int(solution.iterations) == 0:

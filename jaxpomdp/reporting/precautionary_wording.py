@@ -83,11 +83,12 @@ def cost(advice: PrecautionaryAdvice) -> str:
 def value(advice: PrecautionaryAdvice) -> str:
     """The bounds, and the range that they say nothing of."""
     assert advice.lower is not None and advice.upper is not None
+    lower, upper = wording.bounds(advice.lower, advice.upper)
     low, high = advice.value_range
     rivals = "at as little risk" if advice.status == "rebuilding" else "within the limits"
     return (
         f"On average over {advice.options['bound_draws']} draws of the fit, the rule's discounted catch is at least "
-        f"{amount(advice.lower)}, and no policy's {rivals} is above {amount(advice.upper)}. What this stock "
+        f"{lower}, and no policy's {rivals} is above {upper}. What this stock "
         f"will give is less sure: over the whole posterior, 90% of runs earn from {amount(low)} to {amount(high)}."
     )
 
@@ -118,7 +119,7 @@ def frontier(advice: PrecautionaryAdvice) -> Table:
     def cells(row: pd.Series) -> list[str]:
         if not row["feasible"]:
             return ["not met", "", ""]
-        return [amount(row["quota"]), amount(row["lower"]), amount(row["upper"])]
+        return [amount(row["quota"]), *wording.bounds(row["lower"], row["upper"])]
 
     rows = [[percent(row["limit"]), *cells(row)] for _, row in advice.tables["frontier"].iterrows()]
     return Table(["Limit on risk", f"Quota {advice.year}", "Earns at least", "None earns above"], rows)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxpomdp.advice.assessment import PROJECTION_YEARS, proven_share
 from jaxpomdp.advice.cautions import amount
 from jaxpomdp.advice.result import Advice, quota_figures
+from jaxpomdp.numerics.rounding import round_down, round_up
 
 _INPUT_NAMES = {
     "productivity": "Productivity (MSY)",
@@ -28,6 +29,11 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
+def bounds(lower: float, upper: float) -> tuple[str, str]:
+    """Two bounds as amounts, rounded away from each other."""
+    return amount(round_down(lower, 4), 4), amount(round_up(upper, 4), 4)
+
+
 def proof(advice: Advice) -> str:
     """How close to optimal the policy is proven to be."""
     figures = quota_figures(advice)
@@ -35,9 +41,10 @@ def proof(advice: Advice) -> str:
     if share is None:
         return "In the fitted model no policy can earn anything from this stock."
     percent = int(share * 1e4) / 100  # Rounded down, to stay true.
+    lower, upper = bounds(figures.lower, figures.upper)
     return (
         f"In the fitted model this policy is proven to earn at least {percent:.2f}% of the best possible "
-        f"discounted catch, which lies between {amount(figures.lower, 4)} and {amount(figures.upper, 4)}."
+        f"discounted catch, which lies between {lower} and {upper}."
     )
 
 
@@ -88,7 +95,8 @@ def better_survey(advice: Advice) -> str:
     if advice.options["sigma_m"] == 0:
         return "The survey is taken to be exact, so a better one adds nothing."
     low, high = quota_figures(advice).better_survey
-    gain = f"between {amount(low)} and {amount(high)}" if low > 0 else f"at most {amount(max(high, 0))}"
+    least, most = bounds(low, max(high, 0))
+    gain = f"between {least} and {most}" if low > 0 else f"at most {most}"
     return f"Halving the error of future surveys is worth {gain} in discounted catch."
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.compiling import is_staging, jit
+from jaxpomdp.numerics.rounding import format_bounds
 from jaxpomdp.numerics.threads import in_background
 from jaxpomdp.problems.models import POMDP, Problem
 
@@ -158,9 +159,10 @@ def with_status(convergence: Convergence, code: int) -> Convergence:
 
 def print_progress(progress: Progress) -> None:
     """The callback behind `progress=True`."""
+    lower, upper = format_bounds(progress.lower, progress.upper, 7)
     print(
-        f"{progress.seconds:8.2f} s  iteration {progress.iterations:<5} lower {progress.lower:<12.7g} "
-        f"upper {progress.upper:<12.7g} gap {progress.upper - progress.lower:.3g}",
+        f"{progress.seconds:8.2f} s  iteration {progress.iterations:<5} lower {lower:<12} "
+        f"upper {upper:<12} gap {progress.upper - progress.lower:.3g}",
         file=sys.stderr,
     )
 

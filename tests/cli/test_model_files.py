@@ -33,6 +33,14 @@ def test_a_cost_files_bounds_are_on_cost(costs, capsys):
     assert "gap" in shown.err
 
 
+@pytest.mark.parametrize("values", ["reward", "cost"])
+def test_the_printed_bounds_hold_the_optimum(values, tmp_path, capsys):
+    model = tmp_path / "a.pomdp"
+    model.write_text(f"discount: 0.25 values: {values} states: 2 actions: go T: go identity R: go : * : * 1")
+    assert run(["solve", str(model), "--precision", "1e-10"]) == 0
+    assert "lies between 1.3333333 and 1.3333334." in capsys.readouterr().out  # 1 / (1 − γ) is 4/3.
+
+
 def test_convert_then_solve_an_mdp_from_its_start(tmp_path, capsys):
     (tmp_path / "a.pomdp").write_text("discount: 0.5 states: 2 actions: go start: 1 T: go identity R: go : 1 : * 3")
     assert run(["convert", str(tmp_path / "a.pomdp"), str(tmp_path / "b.pomdpx")]) == 0

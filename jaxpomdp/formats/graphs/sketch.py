@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxpomdp.numerics.rounding import round_up
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.solvers.graphs.graph import PolicyGraph
 
@@ -72,7 +73,8 @@ def worth(graph: PolicyGraph) -> str:
     if graph.upper is None:
         return exact
     share = "" if graph.share is None else f" It reaches {np.floor(graph.share * 1e4) / 100:.2f}% of that bound."
-    return f"{exact} No policy's is {'below' if costs else 'above'} {sign * float(graph.upper) + 0.0:.8g}.{share}"
+    bound = sign * round_up(float(graph.upper), 8) + 0.0
+    return f"{exact} No policy's is {'below' if costs else 'above'} {bound:.8g}.{share}"
 
 
 def _starts(graph: PolicyGraph) -> dict[int, str]:

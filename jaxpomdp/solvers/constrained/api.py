@@ -16,6 +16,7 @@ from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.loops import for_each
+from jaxpomdp.numerics.rounding import round_down
 from jaxpomdp.problems.models import MDP, POMDP, Problem, as_belief
 from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.api import check_limits, detach, prepare
@@ -110,7 +111,7 @@ def _warn_if_unmet(solutions: ConstrainedSolution) -> None:
         verdict = "No policy meets" if least > limit else "No policy was found that meets"
         warnings.warn(
             f"{verdict} the limit of {limit:g}. The safest found is returned: its cost is {cost:.4g}, and none can be "
-            f"below {least:.4g}.",
+            f"below {round_down(least, 4):.4g}.",
             stacklevel=3,
         )
 
