@@ -69,8 +69,17 @@ def first_true(mask: Bool[Array, "*batch column"]) -> Int[Array, "*batch"]:
 
 
 def argmax(scores: Float[Array, "*batch column"]) -> Int[Array, "*batch"]:
-    """The lowest index of the largest score along the last axis; on a CPU, quicker than `jnp.argmax`."""
-    return first_true(scores >= scores.max(-1, keepdims=True))
+    """The lowest index of the largest score along the last axis, as an int32."""
+    return jax.lax.argmax(scores, scores.ndim - 1, jnp.int32)
+
+
+def argmax_of_product(product: Float[Array, "*batch column"]) -> Int[Array, "*batch"]:
+    """`argmax` for the result of `dot`; several times quicker on a CPU.
+
+    It reads the scores twice, so is right only for those that XLA stores, as it does a matrix product. Elementwise
+    arithmetic is done afresh for each reading, and may round differently, so that no score equals the maximum.
+    """
+    return first_true(product >= product.max(-1, keepdims=True))
 
 
 def largest(priority: Float[np.ndarray, " item"], most: int, threshold: float = 0) -> Int[np.ndarray, " chosen"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics import schedule
-from jaxpomdp.numerics.arrays import argmax, dot, indices, normalise, search_sorted
+from jaxpomdp.numerics.arrays import argmax, argmax_of_product, dot, indices, normalise, search_sorted
 from jaxpomdp.numerics.compiling import is_staging
 from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.numerics.threads import in_threads
@@ -44,18 +44,22 @@ class BestVector(NamedTuple):
 
 
 def best_vectors(
-    scores: Callable[[Int[Array, ""]], Float[Array, "... vector"]], batches: Int[Array, ""], capacity: int
+    scores: Callable[[Int[Array, ""]], Float[Array, "... vector"]],
+    batches: Int[Array, ""],
+    capacity: int,
+    highest: Callable[[Array], Array] = argmax_of_product,
 ) -> BestVector:
     """Search the first `batches` of vectors, of `capacity` in all. That number can be traced, while shapes stay fixed.
 
-    `scores(k)` has the scores of the k-th batch's vectors along its last axis.
+    `scores(k)` has the scores of the k-th batch's vectors along its last axis. Unless they are a matrix product,
+    `highest` must be `argmax`.
     """
     one_batch = jax.eval_shape(scores, jnp.int32(0))
     *shape, batch_size = one_batch.shape
 
     def best_in(batch: Int[Array, ""]) -> BestVector:
         batch_scores = scores(batch)
-        return BestVector(batch_scores.max(-1), batch * batch_size + argmax(batch_scores))
+        return BestVector(batch_scores.max(-1), batch * batch_size + highest(batch_scores))
 
     if not schedule.current().prunes:
         by_batch = for_each(best_in, indices(capacity), elements=one_batch.size)

@@ -1,8 +1,17 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpomdp.numerics.arrays import draw, draw_and_recycle, draw_from_rows, interpolation_weights
+from jaxpomdp.numerics.arrays import (
+    argmax,
+    argmax_of_product,
+    dot,
+    draw,
+    draw_and_recycle,
+    draw_from_rows,
+    interpolation_weights,
+)
 
 
 @pytest.mark.parametrize("points", [1, 2, 9])
@@ -40,3 +49,25 @@ def test_a_recycled_uniform_gives_an_independent_draw():
     counts = np.zeros((first.size, second.size))
     np.add.at(counts, (np.asarray(first_outcome), np.asarray(second_outcome)), 1)
     np.testing.assert_allclose(counts / draws, np.outer(first, second), atol=1e-12)
+
+
+def test_argmax_matches_numpys_on_scores_that_are_compiled_with_it():
+    def net_scores(terms, rewards, discount):
+        return terms.sum(2) - ((rewards.max() - rewards / 7) / discount)[None]
+
+    rng = np.random.default_rng(0)
+    compiled = jax.jit(lambda *inputs: argmax(net_scores(*inputs)))
+    for _ in range(20):
+        inputs = rng.normal(size=(192, 3, 5)).astype(np.float32), rng.normal(size=3), 0.9
+        np.testing.assert_array_equal(compiled(*inputs), net_scores(*inputs).argmax(1))
+
+
+@pytest.mark.parametrize("inner", [1, 2, 30])
+def test_both_argmaxes_take_the_lowest_index_of_a_tie(inner):
+    rng = np.random.default_rng(inner)
+    left, right = rng.normal(size=(200, inner)), rng.normal(size=(inner, 8))
+    whole_left, whole_right = left.round(), right.round()  # Their products are exact, so they tie often.
+    for highest in (argmax, argmax_of_product):
+        compiled = jax.jit(lambda left, right, highest=highest: highest(dot(left, right)))
+        np.testing.assert_array_equal(compiled(left, right), (left @ right).argmax(1))
+        np.testing.assert_array_equal(compiled(whole_left, whole_right), (whole_left @ whole_right).argmax(1))

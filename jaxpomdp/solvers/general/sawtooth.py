@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxpomdp.numerics import schedule
-from jaxpomdp.numerics.arrays import dot, indices
+from jaxpomdp.numerics.arrays import argmax, dot, indices
 from jaxpomdp.solvers.general.informed import CornerBound
 from jaxpomdp.solvers.general.views import View, dot_by_edge
 from jaxpomdp.solvers.point_based import best_vectors
@@ -222,5 +222,5 @@ def _choose_nodes(
         improvement = _least(limit_by_action, actions, jnp.full_like(ratio, jnp.inf))
         return jnp.where(ratio > ratio_if_equal, jnp.inf, improvement)
 
-    _, node = best_vectors(improvements, search.batches_in_use, len(search.gain))
+    _, node = best_vectors(improvements, search.batches_in_use, len(search.gain), highest=argmax)
     return node
