@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpomdp as jp
-from tests.helpers import as_dense, brute_force, by_precision, small_harvest, with_surveys
+from tests.helpers import as_dense, brute_force, by_precision, node_values, small_harvest, with_surveys
 
 GROWTH, STOCKS, PROCESS = jp.Logistic(0.8, 1.0), np.linspace(0, 1.5, 16), jp.Normal(0.15)
 
@@ -118,3 +118,12 @@ def test_saved_and_written_problems_keep_the_choice(chosen, tmp_path):
 def test_faults_are_named(attempt, message):
     with pytest.raises(jp.InputError, match=message):
         attempt()
+
+
+def test_the_policy_stops_paying_to_survey_a_stock_that_is_gone():
+    offered = {"none": jp.Survey(None), "fine": jp.Survey(jp.Normal(0.1), cost=0.02)}
+    problem = jp.harvest_pomdp(GROWTH, STOCKS, jp.Normal(0.25), offered, discount=0.95)
+    graph = jp.policy_graph(jp.solve(problem))
+    # An extinct stock earns nothing, so its value from the first node is minus the cost of the surveys still made.
+    wasted = -node_values(problem, np.asarray(graph.actions), graph.links)[graph.start, 0]
+    assert wasted < 5 * 0.02  # For ever would be 20 surveys, once discounted.

@@ -72,6 +72,10 @@ def sample_beliefs(problem: POMDP, guide: Float[Array, "regime state"]) -> Belie
     observation_table = problem.observation.table[0]
     states = len(problem.start)
     q_values = informed.q_values(problem, guide).mT
+    # There is little to learn from an empty stock, so replicates are kept from extinction. But a controller that
+    # chooses its survey needs points where the stock is probably gone, or it would pay to survey it for ever.
+    has_choice = choice.is_menu(problem)
+    extinction_weight = 1.0 if has_choice else _EXTINCTION_WEIGHT
 
     def act(manager: _Manager, year: Int[Array, ""]) -> Int[Array, " replicate"]:
         scores = dot(manager.belief, q_values[year % len(q_values)])
@@ -81,8 +85,7 @@ def sample_beliefs(problem: POMDP, guide: Float[Array, "regime state"]) -> Belie
         return argmax(jnp.where(allowed.holds(indices(scores.shape[1])), scores, -jnp.inf))
 
     def grow(post_decision: Float[Array, "replicate state"]) -> Float[Array, "replicate state"]:
-        """Replicates are kept from extinction, since there is little to learn from an empty stock."""
-        return normalise(transition.grow(post_decision) * jnp.where(is_extinct(problem), _EXTINCTION_WEIGHT, 1)[None])
+        return normalise(transition.grow(post_decision) * jnp.where(is_extinct(problem), extinction_weight, 1)[None])
 
     def survey(prior: Float[Array, "replicate state"], uniform: Float[Array, " replicate"]) -> tuple[Array, Array]:
         """From a menu this draws the survey too, each with the same probability."""
@@ -110,9 +113,11 @@ def sample_beliefs(problem: POMDP, guide: Float[Array, "regime state"]) -> Belie
     unread = jnp.zeros(_REPLICATES, jnp.int32)
     start = _Manager(jnp.broadcast_to(problem.start, (_REPLICATES, states)), unread, unread)
     _, years = jax.lax.scan(simulate_year, start, (indices(_YEARS), uniforms))
-    weights = (_year_weights(problem)[:, None] * (years.survival + _EXTINCTION_WEIGHT)).ravel()
+    occupancy = _year_weights(problem).repeat(_REPLICATES)
+    extant_occupancy = occupancy * (years.survival.ravel() + _EXTINCTION_WEIGHT)
+    weights = occupancy if has_choice else extant_occupancy
     candidates = Candidates(years.post_decision_belief.reshape(-1, states), years.regime.ravel(), weights)
-    return BeliefSample(candidates, _bump_widths(years.standard_deviation.ravel(), weights, choice.is_menu(problem)))
+    return BeliefSample(candidates, _bump_widths(years.standard_deviation.ravel(), extant_occupancy, has_choice))
 
 
 def _spread(problem: POMDP, beliefs: Float[Array, "belief state"]) -> Float[Array, " belief"]:
