@@ -161,7 +161,8 @@ class PlanSearch:
             own = edges.target == target
             scores = self.libraries[target].scores(posteriors[own])
             next_plan[own], next_value[own] = scores.argmax(1), scores.max(1)
-        q_values = belief @ model.reward[block] + model.discount * np.bincount(edges.action, next_value)
+        future_values = np.bincount(edges.action, next_value)
+        q_values = belief @ model.reward[block] + model.discount * future_values - model.allowance
 
         library, action = self.libraries[block], int(q_values.argmax())
         scores = library.scores(belief.astype(np.float32))
