@@ -1,11 +1,14 @@
 """Reading files within limits, and writing them so that a crash or a full disk never leaves half of one."""
 
-import codecs
+import functools
 import hashlib
+import itertools
 import os
 import re
 import uuid
 from pathlib import Path
+
+import chardet
 
 from jaxpomdp.errors import InputError
 
@@ -13,7 +16,9 @@ from jaxpomdp.errors import InputError
 _MAX_STEM_LENGTH = 48
 _NAME_DIGEST_LENGTH = 6
 _WINDOWS_DEVICE = re.compile(r"(?i)con|prn|aux|nul|(com|lpt)\d")  # Windows allows no file with such a name.
-_SNIFFED_BYTES = 2000  # UTF-16 without a byte-order mark is recognised from these.
+_CHUNK_BYTES = 2**20
+# A table has too few letters to tell one code page from another, so only Windows' Western one is a candidate.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def safe_name(name: str) -> str:
@@ -44,32 +49,25 @@ def read_limited(path: Path, max_bytes: int) -> bytes:
     """A file's content, unless it is larger than the limit."""
     with path.open("rb") as file:
         if os.fstat(file.fileno()).st_size <= max_bytes:
-            content = file.read(max_bytes + 1)  # A pipe reports no size, so the read is limited too.
+            # A pipe reports no size, so the read is limited too. It goes by chunks, since `read(n)` reserves n bytes.
+            chunks = iter(functools.partial(file.read, _CHUNK_BYTES), b"")
+            content = b"".join(itertools.islice(chunks, max_bytes // _CHUNK_BYTES + 1))
             if len(content) <= max_bytes:
                 return content
     raise InputError(f"{path} is larger than the limit of {max_bytes // 10**6:,} MB")
 
 
-def _is_utf16(high_bytes: bytes, low_bytes: bytes) -> bool:
-    """Whether these are the two bytes of each character of mostly Latin text, whose high byte is zero."""
-    return high_bytes.count(0) > len(high_bytes) / 2 and low_bytes.count(0) < len(low_bytes) / 20
+def encoding_of(content: bytes) -> str:
+    """Python's name for the encoding of a text."""
+    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1, compat_names=False)
+    if found["encoding"] is None:
+        raise InputError("the file holds bytes that are not text; save it as UTF-8")
+    return found["encoding"]
 
 
 def decode(content: bytes) -> str:
-    """Text in UTF-8 or UTF-16, with or without a byte-order mark; otherwise in Windows' Western code page."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        is_utf32 = content[2:4] == b"\0\0"  # Its little-endian mark is UTF-16's, followed by two zeros.
-        return content.decode("utf-32" if is_utf32 else "utf-16", "replace")
-    even_bytes = content[0:_SNIFFED_BYTES:2]
-    odd_bytes = content[1:_SNIFFED_BYTES:2]
-    if _is_utf16(high_bytes=odd_bytes, low_bytes=even_bytes):
-        return content.decode("utf-16-le", "replace")
-    if _is_utf16(high_bytes=even_bytes, low_bytes=odd_bytes):
-        return content.decode("utf-16-be", "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+    """Text in Unicode, with or without a byte-order mark, or in Windows' Western code page."""
+    return content.decode(encoding_of(content), "replace")
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> Path:

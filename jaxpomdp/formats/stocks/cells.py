@@ -24,13 +24,15 @@ _MAX_DATE_LENGTH = 60
 _MISSING = re.compile(r"(?i)|n\.?/?a\.?|#n/a|<na>|nan|null|none|n\.?d\.?|missing|\.+|\?|[-‐‑‒–—―−]+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0]+[!?]|=.+")  # #DIV/0!, or a formula in place of its value.
 _FOOTNOTE_MARK = re.compile(r"\s*[*†‡⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜ]+\)?$")
-_YEAR_DECORATION = re.compile(r"(?i)^FY ?|(?<=\d{4}) ?(\(.*\)|[a-z])$")  # FY2019, 2019 (provisional), 2019a.
+_YEAR_DECORATION = re.compile(r"(?i)^FY ?|(?<=\d{4}) ?[a-z]$")  # FY2019, 2019a.
+_YEAR_REMARK = re.compile(r"(?<=\d) ?[(\[](.*)[)\]]$")  # 2019 (provisional).
 _SEASON = re.compile(r"(\d{4}) ?[-/–—] ?(\d{2}|\d{4})")  # 2019/20, 2019-2020.
 _DATE = re.compile(  # Each alternative captures only the year.
     r"(\d{4})(?:[-/]\d\d?|[-/.]\d\d?[-/.]\d\d?(?:[ T].*)?)"  # 2019-07, 2019-07-01 12:00.
     r"|(?:[A-Za-z]{3,9}[-/. ]+|\d\d?[-/]|\w{1,9}[-/. ]+\w{1,9}[-/., ]+)(\d{4})(?: \d\d?:.*)?"  # Jul 2019, 1/7/2019.
     r"|([12]\d{3})[01]\d[0-3]\d"  # 20190701.
 )
+_CALENDAR_YEAR = re.compile(r"(1[89]|20)\d\d")
 _YEAR_AS_NUMBER = re.compile(r"([12][,. ']\d{3}|\d{1,4})(?:[.,]0+)?", re.ASCII)  # 2019, 2,019, 2019.0.
 
 
@@ -115,6 +117,28 @@ def is_number(cell: Any) -> bool:
     return cell is not None and any(parse_number(cell, mark) is not None for mark in _DECIMAL_MARKS)
 
 
+def is_several_numbers(text: str) -> bool:
+    """Whether a text is numbers between spaces, and not one number with spaces between its thousands."""
+    words = text[:MAX_CELL_LENGTH].split()
+    return len(words) > 1 and all(map(is_number, words)) and not is_number(text.strip())
+
+
+def holds_a_row(text: str) -> bool:
+    """Whether a text is a row of data that was never split: a year and other numbers, with at most a name."""
+    words = [word for word in map(clean, re.split(r"[\s,;|]+", text[:MAX_CELL_LENGTH])) if word is not None]
+    first = next((position for position, word in enumerate(words) if is_number(word)), len(words))
+    values = words[first:]
+    has_year = any(_CALENDAR_YEAR.fullmatch(word) for word in values[:2])
+    is_list_of_years = all(map(_CALENDAR_YEAR.fullmatch, values)) and first > 0  # As in "Revised in 2019, 2020".
+    is_one_value = is_number(text.strip()) or (first > 0 and len(values) < 3)
+    return has_year and len(values) > 1 and all(map(is_number, values)) and not (is_list_of_years or is_one_value)
+
+
+def has_numbers(column: Iterable[Any]) -> bool:
+    """Whether any of these cells, as written, holds a number or a spreadsheet's error."""
+    return any(is_number(cell) or is_error(cell) for cell in map(clean, set(map(str, column))))
+
+
 class MixedMarksError(InputError):
     """Some numbers have decimal points, and others decimal commas."""
 
@@ -172,7 +196,7 @@ def infer_decimal_mark(cells: Iterable[tuple[str, Any]], delimiter: str) -> tupl
 
 @functools.lru_cache(maxsize=4096)
 def _year_in_text(text: str) -> int | None:
-    text = _YEAR_DECORATION.sub("", text[:_MAX_DATE_LENGTH])
+    text = _YEAR_DECORATION.sub("", _YEAR_REMARK.sub("", text[:_MAX_DATE_LENGTH]))
     if season := _SEASON.fullmatch(text):
         first, second = int(season[1]), int(season[2])
         if second in (first + 1, (first + 1) % 100):
@@ -197,3 +221,20 @@ def parse_year(cell: Any) -> int | None:
     if value is not None and value.is_integer() and 0 <= value <= 9999:
         return int(value)
     return None
+
+
+class YearForm(NamedTuple):
+    """What a cell says besides its year."""
+
+    remark: str  # What follows in brackets, in the form that `normalise` gives.
+    is_date: bool  # Whether it names more than a year or a season, as 2019-06 and "Jan-Jun 2019" do.
+
+
+@functools.lru_cache(maxsize=4096)
+def year_form(text: str) -> YearForm:
+    """Of a cell from which `parse_year` reads a year."""
+    remark = _YEAR_REMARK.search(text[:_MAX_DATE_LENGTH])
+    rest = _YEAR_DECORATION.sub("", text[: remark.start()] if remark else text)
+    season = _SEASON.fullmatch(rest)
+    is_season = season is not None and (int(season[2]) - int(season[1])) % 100 == 1
+    return YearForm(normalise(remark[1]) if remark else "", not (is_season or _YEAR_AS_NUMBER.fullmatch(rest)))

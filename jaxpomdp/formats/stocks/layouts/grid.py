@@ -47,7 +47,11 @@ def open_sheets(source: File, encoding: str | None) -> list[Sheet]:
     if isinstance(source, pd.DataFrame):
         return [sheets.from_frame(source)]
     content = read_limited(Path(source), sheets.MAX_BYTES)
-    return sheets.from_workbook(content) if sheets.is_workbook(content) else sheets.from_text(content, encoding)
+    if not sheets.is_workbook(content):
+        return sheets.from_text(content, encoding)
+    from jaxpomdp.formats.stocks import workbooks  # Its libraries are slow to import.
+
+    return workbooks.open_sheets(content)
 
 
 def only_sheet(candidates: list[Sheet], name: str | None) -> list[Sheet]:
@@ -132,7 +136,9 @@ def _is_comment_or_total(row: list[Any], year_column: int) -> bool:
 
 
 def width_fault(place: str, row: list[Any], width: int, counts_blanks: bool = False) -> str | None:
-    """What is wrong with a row that runs past the header, if it does."""
+    """What is wrong with a row whose cells cannot be lined up with the header's, if they cannot."""
+    if isinstance(row, sheets.SpacedCells) and len(row) < width:
+        return f"{place} has {len(row)} values between spaces, but the header has {width}; write NA for any unknown one"
     if len(row) <= width:
         return None
     filled_width = max((column + 1 for column, cell in enumerate(row) if str(cell).strip()), default=0)
@@ -147,6 +153,14 @@ def check_widths(rows: Sequence[Row], width: int) -> None:
     for place, row in rows:
         if fault := width_fault(place, row, width):
             raise InputError(fault)
+
+
+def _check_split(place: str, row: list[Any]) -> None:
+    """A row of data with other delimiters than the header's would pass for a remark."""
+    if isinstance(row[0], str) and not is_comment(row) and cells.holds_a_row(row[0]):
+        raise InputError(
+            f"{place} has {row[0][: headers.QUOTED_LENGTH]!r} in one cell; separate its values as the header's are"
+        )
 
 
 def read_body(header: Header, year_column: int, amount_columns: Sequence[int]) -> Body:
@@ -168,6 +182,7 @@ def read_body(header: Header, year_column: int, amount_columns: Sequence[int]) -
             else:
                 body.blanks.append((place, row))
         elif not any(cells.is_number(amount) or cells.is_error(amount) for amount in amounts):
+            _check_split(place, row)
             (body.blanks if rows else body.labels).append((place, row))
         elif _is_comment_or_total(row, year_column):
             body.notes.append(f"{place.capitalize()} is a comment or a total, so is left out.")
