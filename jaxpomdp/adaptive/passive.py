@@ -64,8 +64,10 @@ class _Solved(NamedTuple):
     converged: Bool[Array, " *vector"]
 
 
-def _batch_size(model: MDP, queues: int) -> int:
+def _batch_size(model: MDP, queues: int, factorises: bool) -> int:
     """How many vectors to solve in lockstep. Each has a column of values for each of the `queues` of past actions."""
+    if factorises and schedule.current() == schedule.CPU:
+        return 1  # Batches of factorisations in several threads can deadlock: see `numerics.small_matrices`.
     columns = _CPU_COLUMNS if schedule.current() == schedule.CPU else _ACCELERATOR_COLUMNS
     fit_in_memory = int(memory.limit() / _BYTES_PER_ELEMENT // (working_elements(model) * queues))
     return max(1, min(columns // queues, fit_in_memory))
@@ -121,16 +123,19 @@ def solve_passive(
     what = f"policies for {len(vectors):,} weight vectors"
     checks.check_memory(what, len(vectors) * grids.states.size, copies=4, remedy="use fewer steps")
 
-    def solve_one(problems: list[MDP], pool: Pool | None, weights: Float[Array, " model"]) -> _Solved:
+    def averaged(problems: list[MDP], pool: Pool | None, weights: Float[Array, " model"]) -> MDP:
         mdp = lagged(problems, weights, allowed, delay) if delay else mix(problems, weights)
-        if pool is not None:
-            mdp = pool.apply_to(mdp)
+        return mdp if pool is None else pool.apply_to(mdp)
+
+    def solve_one(problems: list[MDP], pool: Pool | None, weights: Float[Array, " model"]) -> _Solved:
+        mdp = averaged(problems, pool, weights)
         solution = solve_average(mdp, **options) if undiscounted else solve(mdp, **options)
         lower, upper = solution._bounds
         return _Solved(solution.policy, lower, upper, solution.converged)
 
-    batch_size = _batch_size(first, queues=grids.states.size // first.grids.states.size)
     pool = Pool.of(problems, masked=not delay)  # A manager who sees the state late may take an action it forbids.
+    factorises = not undiscounted and jax.eval_shape(averaged, problems, pool, vectors[0]).transition.explicit_chain
+    batch_size = _batch_size(first, grids.states.size // first.grids.states.size, factorises)
     solved = _solve_in_batches(solve_one, problems, pool, vectors, batch_size)
     grids = weighted_grids(grids, names, vectors)
     weights = grids.variables[0].points

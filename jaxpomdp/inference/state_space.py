@@ -22,13 +22,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.inference.likelihood import Parameters
 from jaxpomdp.inference.observation import ObservationModel, padded
 from jaxpomdp.inference.series import Series
+from jaxpomdp.numerics.small_matrices import downdated_cholesky, solve_lower, solve_upper
 
 # Where a catch is unknown the curve says nothing, so log biomass takes a random step with this standard deviation
 # on top of the process noise. The manual quotes it.
@@ -69,12 +69,15 @@ class Trajectories(NamedTuple):
 class _Potential(NamedTuple):
     """Minus the log likelihood of the data from some year on, as a quadratic in that year's deviation δ from the
     reference path, and in the diffuse log catchabilities v:  ½·a·δ² + δ·bᵀv − c·δ + ½·vᵀQv − dᵀv.
+
+    Q is diag(`diagonal`), less the term b·bᵀ·σ²/(1 + a·σ²) of each year whose noise has been integrated out. Those
+    terms are taken off only when Q is factorised.
     """
 
     a: ByDraw
     b: Float[Array, "series draw"]
     c: ByDraw
-    Q: Float[Array, "series series draw"]
+    diagonal: Float[Array, "series draw"]
     d: Float[Array, "series draw"]
 
 
@@ -106,16 +109,15 @@ class _Walk(NamedTuple):
 
 def _back_through_noise(later: _Potential, variance: ByDraw) -> _Potential:
     """Integrate out the noise in δ = m + η, which leaves a potential in the mean m."""
-    a, b, c, Q, d = later
+    a, b, c, diagonal, d = later
     shrink = 1 / (1 + a * variance)
-    gain = variance * shrink * b
-    return _Potential(shrink * a, shrink * b, shrink * c, Q - gain[:, None] * b[None, :], d - gain * c)
+    return _Potential(shrink * a, shrink * b, shrink * c, diagonal, d - variance * shrink * c * b)
 
 
 def _back_through_growth(later: _Potential, slope: ByDraw, offset: ByDraw) -> _Potential:
     """Substitute m = slope·δ + offset, which gives a potential in the deviation δ of the year before."""
-    a, b, c, Q, d = later
-    return _Potential(slope**2 * a, slope * b, slope * (c - a * offset), Q, d - offset * b)
+    a, b, c, diagonal, d = later
+    return _Potential(slope**2 * a, slope * b, slope * (c - a * offset), diagonal, d - offset * b)
 
 
 class StateSpace(eqx.Module):
@@ -156,12 +158,12 @@ class StateSpace(eqx.Module):
 
         def towards_mode(_: Array, path: Path) -> Path:
             guide = self._guide(unknowns, path)
-            v, _ = self._catchabilities(guide, jnp.zeros_like(catchability_noise))
+            v, _ = self._catchabilities(unknowns, guide, jnp.zeros_like(catchability_noise))
             return self._improved(unknowns, path, guide, v)
 
         path = jax.lax.fori_loop(0, _LINEARISATIONS, towards_mode, self._first_path(unknowns))
         guide = self._guide(unknowns, path)
-        v, log_density = self._catchabilities(guide, catchability_noise)
+        v, log_density = self._catchabilities(unknowns, guide, catchability_noise)
         # The catchabilities set the level of the whole trajectory, so the guide is made again for those drawn.
         path = self._improved(unknowns, path, guide, v)
         walk = self._walk(unknowns, path, self._guide(unknowns, path), v, state_noise)
@@ -205,7 +207,6 @@ class StateSpace(eqx.Module):
     def _guide(self, unknowns: Unknowns, path: Path) -> _Guide:
         """Linearise about a path, and gather the data's information backwards from the last year."""
         diffuse = self.observation.diffuse[:, None]
-        identity = jnp.eye(diffuse.size, dtype=path.dtype)[:, :, None]
 
         def step_back(done: Array, guide: _Guide) -> _Guide:
             year = self.years - 1 - done
@@ -216,7 +217,7 @@ class StateSpace(eqx.Module):
             )
             offset = grown + self._noise_mean(unknowns) - path[year + 1]
             later = _back_through_noise(guide.whole, self.process_variance(unknowns, year + 1))
-            a, b, c, Q, d = _back_through_growth(later, slope, offset)
+            a, b, c, diagonal, d = _back_through_growth(later, slope, offset)
 
             # Each observation adds ½·weight·(residual − v − loading·δ)².
             log_stock, weight, timing = self.observation.readings(year, unknowns.log_q, unknowns.tau)
@@ -226,7 +227,7 @@ class StateSpace(eqx.Module):
                 a=a + (weight * loading**2).sum(0),
                 b=b + diffuse * weight * loading,
                 c=c + (weight * loading * residual).sum(0),
-                Q=Q + identity * diffuse * weight,
+                diagonal=diagonal + diffuse * weight,
                 d=d + diffuse * weight * residual,
             )
             return _Guide(
@@ -241,7 +242,7 @@ class StateSpace(eqx.Module):
         # A catchability that no observation bears on gets a standard normal v, which cancels from the weight.
         idle = ~self.observation.informed
         by_series = jnp.zeros_like(unknowns.tau)
-        no_data = _Potential(by_series[0], by_series, by_series[0], identity * (idle[:, None] + by_series), by_series)
+        no_data = _Potential(by_series[0], by_series, by_series[0], idle[:, None] + by_series, by_series)
         by_year = jnp.zeros_like(path)
         empty = _Guide(by_year, by_year[:, None] + by_series, by_year, by_year, by_year, no_data)
         guide = jax.lax.fori_loop(0, self.years, step_back, empty)
@@ -249,25 +250,24 @@ class StateSpace(eqx.Module):
         return guide._replace(whole=_back_through_growth(first, by_series[0], self._first_mean(unknowns) - path[0]))
 
     def _catchabilities(
-        self, guide: _Guide, noise: Float[Array, "series draw"]
+        self, unknowns: Unknowns, guide: _Guide, noise: Float[Array, "series draw"]
     ) -> tuple[Float[Array, "series draw"], ByDraw]:
         """Draw v from about N(Q⁻¹d, Q⁻¹), and give its log density. With Q = L·Lᵀ, v = L⁻ᵀ·(L⁻¹d + noise).
 
         The data tell the differences among the v well, but their sum, which sets the stock's level, has long and uneven
         tails. So the noise's component s in that direction, L⁻¹·1, is stretched to sinh(k·s)/k.
         """
-        active = self.observation.informed
-        root = jnp.linalg.cholesky(jnp.moveaxis(guide.whole.Q, -1, 0))
-        d = guide.whole.d.T
-        solved = solve_triangular(root, jnp.stack([d, active * jnp.ones_like(d)], axis=-1), lower=True)
-        centre, direction = solved[..., 0], solved[..., 1]
-        direction /= jnp.sqrt((direction**2).sum(1, keepdims=True) + ~active.any())
-        noise = active * noise.T
-        s = (direction * noise).sum(1)
-        stretched = noise + direction * (jnp.sinh(_TAIL_STRETCH * s) / _TAIL_STRETCH - s)[:, None]
-        v = solve_triangular(root, (centre + stretched)[..., None], lower=True, trans="T")[..., 0].T
-        log_volume = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1) - jnp.log(jnp.cosh(_TAIL_STRETCH * s))
-        return v, log_volume - (noise**2).sum(1) / 2
+        active = self.observation.informed[:, None]
+        variance = jax.vmap(lambda year: self.process_variance(unknowns, year))(jnp.arange(self.catch.size))
+        root = downdated_cholesky(guide.whole.diagonal, guide.b, variance / (1 + guide.a * variance), self.years)
+        direction = solve_lower(root, active * jnp.ones_like(noise))
+        direction /= jnp.sqrt((direction**2).sum(0) + ~active.any())
+        noise = active * noise
+        s = (direction * noise).sum(0)
+        stretched = noise + direction * (jnp.sinh(_TAIL_STRETCH * s) / _TAIL_STRETCH - s)
+        v = solve_upper(root, solve_lower(root, guide.whole.d) + stretched)
+        log_volume = jnp.log(jnp.diagonal(root)).sum(-1) - jnp.log(jnp.cosh(_TAIL_STRETCH * s))
+        return v, log_volume - (noise**2).sum(0) / 2
 
     def _improved(self, unknowns: Unknowns, path: Path, guide: _Guide, v: Float[Array, "series draw"]) -> Path:
         """A Gauss-Newton step: the most probable trajectory of the linearised model, given v."""

@@ -143,6 +143,7 @@ def in_threads(
 
     Results come in the items' order. If a call raises, or the iterator is closed, calls not yet begun are cancelled.
     Called from one of its own jobs, it starts no more threads, but shares the work with any that are idle.
+    A job's program must not give LAPACK a batch of matrices, which can deadlock: see `small_matrices`.
     """
     workers = workers or workers_by_default()
     call = _with_callers_settings(function)

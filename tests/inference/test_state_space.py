@@ -87,3 +87,14 @@ def test_fishing_pressure_weighs_each_year_by_its_catch(curve, order, u_msy):
     known = ~np.isnan(CATCH)
     expected = np.average(np.log(CATCH / biomass[:7] / u_msy)[known], weights=CATCH[known])
     assert model.log_fishing_pressure(unknowns(1), jnp.log(biomass)[:, None])[0] == pytest.approx(expected, abs=0.02)
+
+
+def test_drawing_calls_no_lapack():
+    """Its kernels deadlock on a batch of matrices, once as many threads draw as XLA has."""
+    model = state_space(jp.Logistic, "harvest-first")
+    noise = np.zeros((model.catch.size, 4)), np.zeros((2, 4))
+    for function, arguments, calls in (
+        (StateSpace.draw, (model, unknowns(4), *noise), False),
+        (jnp.linalg.cholesky, (np.eye(2),), True),
+    ):
+        assert ("lapack" in jax.jit(function).trace(*arguments).lower(lowering_platforms=["cpu"]).as_text()) == calls
