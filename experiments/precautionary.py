@@ -138,7 +138,7 @@ TRIALS = {
 }
 PROCEDURES = {
     ADVICE: jp.AdviceProcedure(precautionary=True, interval=_INTERVAL),
-    "percentile rule": jp.percentile_rule(sample_depletion=True),
+    "percentile rule": jp.percentile_rule(),
     **TRIALS,
 }
 

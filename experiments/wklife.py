@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import jaxpomdp as jp
@@ -12,13 +11,11 @@ from experiments import common, reference_data
 
 HISTORIES = ("one-way", "random")
 REFERENCE_POINTS = {"msy": "msy", "f_msy": "fmsy", "b_msy": "ssbmsy", "f_crash": "fcrash"}  # Our names, and theirs.
-REFERENCE_REPLICATES = 32  # Of the percentile rule's reference figures.
 _ICES_RECORD = 51  # Years, from which their rfb rule takes the lowest index. The percentile rule is given 40.
 _TITLES = {
     "2over3": "2 over 3",
     "rfb": "rfb",
     "percentile": "Percentile rule",
-    "sampled": "Depletion sampled",
     "none": "No fishing",
 }
 _FIGURES = ["prob1", "prob1_se", "catch_over_msy", "catch_over_msy_se", "median_change", "unconverged"]
@@ -59,7 +56,7 @@ def run_case(stock: Any, history: str, replicates: int, refits: int, seed: int) 
     """A row for each rule. The percentile rule has `refits` replicates."""
     groups: list[tuple[int, dict[str, Any], int]] = [
         (_ICES_RECORD, ices_rules() | {"none": jp.ConstantCatch(0)}, replicates),
-        (40, {"percentile": jp.percentile_rule(), "sampled": jp.percentile_rule(sample_depletion=True)}, refits),
+        (40, {"percentile": jp.percentile_rule()}, refits),
     ]
     tables = []
     for record, rules, count in groups:
@@ -71,37 +68,22 @@ def run_case(stock: Any, history: str, replicates: int, refits: int, seed: int) 
 
 
 def their_figures(folder: Path) -> pd.DataFrame:
-    """The published figures of the ICES rules; and the reference ones of the others, where that file is at hand."""
+    """The published figures of the ICES rules; and the reference risks without fishing, where that file is at hand."""
     ices = pd.read_csv(folder / "rules.csv").rename(
         columns={"published_risk_Blim": "their_prob1", "published_Catch_rel": "their_catch_over_msy"}
     )
     tables = [ices.assign(source="published")]
     if (path := folder / "percentile_rule.csv").exists():
         rule = pd.read_csv(path).assign(source="reference")
-        tables.append(
-            rule.assign(rule="percentile", their_prob1=rule["risk"], their_catch_over_msy=rule["catch_over_msy"])
-        )
         tables.append(rule.assign(rule="none", their_prob1=rule["risk_unfished"], their_catch_over_msy=0.0))
     return pd.concat(tables)[["stock", "history", "rule", "source", "their_prob1", "their_catch_over_msy"]]
 
 
-def errors_apart(rows: pd.DataFrame, figure: str) -> pd.Series:
-    """Ours less the reference, over the standard error of that. The reference's own is scaled from ours."""
-    error = rows[f"{figure}_se"] * np.sqrt(1 + rows["replicates"] / REFERENCE_REPLICATES)
-    return (rows[figure] - rows[f"their_{figure}"]) / error
-
-
 def overview(results: pd.DataFrame) -> pd.DataFrame:
     """Each rule's means over the cases, and how far its worst case is from theirs."""
-    is_rule = results["rule"] == "percentile"
-    results = results.assign(
-        largest_risk_difference=(results["prob1"] - results["their_prob1"]).abs(),
-        risk_errors_apart=errors_apart(results[is_rule], "prob1").abs(),
-        catch_errors_apart=errors_apart(results[is_rule], "catch_over_msy").abs(),
-    )
+    results = results.assign(largest_risk_difference=(results["prob1"] - results["their_prob1"]).abs())
     means = dict.fromkeys(["prob1", "their_prob1", "catch_over_msy", "their_catch_over_msy"], "mean")
-    worst = dict.fromkeys(["largest_risk_difference", "risk_errors_apart", "catch_errors_apart"], "max")
-    return results.groupby("rule", sort=False, as_index=False).agg(means | worst)
+    return results.groupby("rule", sort=False, as_index=False).agg(means | {"largest_risk_difference": "max"})
 
 
 def _plot_agreement(results: pd.DataFrame, path: Path) -> None:

@@ -71,8 +71,7 @@ class AssessedHockeyStick(BuiltIn):
         priors: Replacements for the lognormal priors, each as a median and a log-sd. By default `r` has (0.5, 1), `K`
             in units of the largest catch (8, 1), `sigma_g` (0.1, 0.7), the index's error `sigma_m` (0.2, 0.5), and
             the first year's `depletion` (0.3, 0.84).
-        sample_depletion: With False, the first year's depletion is left to a Kalman filter. That is much further from
-            the exact posterior, and is offered since `percentile_rule` is defined so.
+        sample_depletion: Must be True: the first year's depletion is always sampled.
         absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
         interval: The years that a quota holds.
     """
@@ -80,7 +79,6 @@ class AssessedHockeyStick(BuiltIn):
     percentile: Float[Array, ""]
     trigger: Float[Array, ""]
     priors: Priors
-    sample_depletion: bool = eqx.field(static=True)
     absolute: bool = eqx.field(static=True)
     interval: int = eqx.field(static=True)
 
@@ -94,10 +92,15 @@ class AssessedHockeyStick(BuiltIn):
         absolute: bool = False,
         interval: int = 1,
     ) -> None:
+        if not sample_depletion:
+            raise InputError(
+                f"sample_depletion is {sample_depletion!r}, but the depletion is always sampled, since a quota could "
+                "otherwise be four times out; leave it out"
+            )
         self.percentile = checks.between("percentile", percentile, 0, 100, ends=False)
         self.trigger = checks.between("trigger", trigger, 0, np.inf)
         self.priors = _checked_priors(priors or {})
-        self.sample_depletion, self.absolute, self.interval = bool(sample_depletion), bool(absolute), interval
+        self.absolute, self.interval = bool(absolute), interval
 
     def unconverged(self, memory: _Memory) -> Bool[Array, " replicate"]:
         """Tell whether the latest fits had too few effective draws.
@@ -114,7 +117,7 @@ class AssessedHockeyStick(BuiltIn):
         """The quota, and the memory for the next call."""
         catch, index = records(catch, index)
         if memory is None:
-            first = Proposal.of_priors(self.priors, self.sample_depletion)
+            first = Proposal.of_priors(self.priors)
             proposal = jax.tree.map(
                 lambda values: jnp.broadcast_to(values.astype(catch.dtype), (len(catch), *values.shape)), first
             )
@@ -145,15 +148,14 @@ def _decide_each(rule: AssessedHockeyStick, catch: Record, index: Record, propos
     return for_each(jax.checkpoint(lambda *own: rule._decide(*own)), catch, index, proposal)
 
 
-def percentile_rule(*, sample_depletion: bool = False, absolute: bool = False, interval: int = 2) -> LimitedChange:
+def percentile_rule(*, sample_depletion: bool = True, absolute: bool = False, interval: int = 2) -> LimitedChange:
     """Make a cautious procedure whose one setting suits slow and fast stocks alike.
 
     It is `AssessedHockeyStick` at the 5th percentile, with a trigger of 1.5·Bmsy. The quota is at most 1.2 times the
     last catch, or 12% of the largest past catch if that is more. Cuts are not limited.
 
     Args:
-        sample_depletion: As for `AssessedHockeyStick`. The rule's reference figures are for False. On the simulated
-            stocks of the manual, True gives a quarter more catch at the same mean risk.
+        sample_depletion: As for `AssessedHockeyStick`.
         absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
         interval: The years that a quota holds.
 

@@ -5,8 +5,8 @@ The stock grows by Beverton-Holt's curve after each catch C. With x its log biom
     x′ = log f(eˣ − C) + η,    η ~ N(−σg²/2, σg²)            log I = log q + x + ε,    ε ~ N(0, σm²)
 
 An extended Kalman filter integrates out x, and log q as a second state with a diffuse prior. Adaptive importance
-sampling draws the *parameters*: r, K, σg, σm and the first year's depletion. That last may be left to the filter
-instead, but its prior is too wide to linearise across, so a quota can then be four times too high or too low.
+sampling draws the *parameters*: r, K, σg, σm and the first year's depletion. That last is drawn because its
+prior is too wide for the filter to linearise across.
 
 Everything here is for one replicate, in units of its largest catch, with draws along the last axis. Unlike
 `index_fit.py`, this is approximate, and can be traced.
@@ -77,9 +77,9 @@ class _Filter(NamedTuple):
     log_likelihood: ByDraw
 
 
-def _filter(data: Data, priors: Priors, log_parameters: Float[Array, "parameter draw"]) -> _Filter:
+def _filter(data: Data, log_parameters: Float[Array, "parameter draw"]) -> _Filter:
     """The belief at the start of the year after the last."""
-    r, capacity, sigma_g, sigma_m, *depletion = jnp.exp(log_parameters)
+    r, capacity, sigma_g, sigma_m, depletion = jnp.exp(log_parameters)
     crowding = r / capacity
 
     def observe(belief: _Filter, log_index: Float[Array, ""]) -> _Filter:
@@ -115,8 +115,7 @@ def _filter(data: Data, priors: Priors, log_parameters: Float[Array, "parameter 
         return jax.lax.cond(has_begun, lambda: grow(observe(belief, log_index), catch), lambda: belief), None
 
     zero = jnp.zeros_like(r)
-    mean, variance = (log_parameters[-1], sigma_g**2) if depletion else (priors.mean[-1], zero + priors.sd[-1] ** 2)
-    first = _Filter(jnp.log(capacity) + mean, zero, variance, zero, zero + data.catchability_variance, zero)
+    first = _Filter(jnp.log(capacity * depletion), zero, sigma_g**2, zero, zero + data.catchability_variance, zero)
     has_begun = (~jnp.isnan(data.catch)).cumsum() > 0
     return jax.lax.scan(one_year, first, (data.catch, data.log_index, has_begun))[0]
 
@@ -142,10 +141,9 @@ class Proposal(NamedTuple):
     factor: Float[Array, "parameter parameter"]
 
     @classmethod
-    def of_priors(cls, priors: Priors, sample_depletion: bool) -> "Proposal":
+    def of_priors(cls, priors: Priors) -> "Proposal":
         """Where a first fit begins."""
-        sampled = slice(None if sample_depletion else -1)
-        return cls(priors.mean[sampled], jnp.diag(priors.sd[sampled]))
+        return cls(priors.mean, jnp.diag(priors.sd))
 
 
 class Sample(NamedTuple):
@@ -169,8 +167,8 @@ def _sample(data: Data, priors: Priors, proposal: Proposal) -> Sample:
     count = len(proposal.centre)
     student, log_density, stock_noise = (jnp.asarray(values, data.catch.dtype) for values in _standard_draws(count))
     log_parameters = proposal.centre[:, None] + dot(proposal.factor, student)
-    log_prior = -(((log_parameters - priors.mean[:count, None]) / priors.sd[:count, None]) ** 2).sum(0) / 2
-    belief = _filter(data, priors, log_parameters)
+    log_prior = -(((log_parameters - priors.mean[:, None]) / priors.sd[:, None]) ** 2).sum(0) / 2
+    belief = _filter(data, log_parameters)
     biomass = jnp.exp(belief.x + jnp.sqrt(belief.x_variance) * stock_noise)
     log_weight = belief.log_likelihood + log_prior - log_density
     is_possible = jnp.isfinite(log_weight + biomass)

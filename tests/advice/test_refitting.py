@@ -43,6 +43,23 @@ def test_the_quick_fit_gives_nearly_the_quota_of_the_exact_one(seed, absolute):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*scale")
+def test_the_percentile_rule_gives_nearly_the_quota_of_the_exact_fit():
+    """A filter that linearised across the depletion's prior would give this stock under a third of it."""
+    catch, index = simulated()
+    exact = from_exact_posterior(catch[0], index[0], 5, 1.5, absolute=False)
+    assert exact < 1.2 * catch[0, -1]  # So the limit on rises does not bind.
+    for rule in (jp.percentile_rule(), jp.percentile_rule(sample_depletion=True)):
+        assert float(rule(catch, index, None)[0][0]) == pytest.approx(exact, rel=0.2)
+
+
+@pytest.mark.parametrize("make", [jp.percentile_rule, jp.AssessedHockeyStick])
+def test_the_depletion_cannot_be_left_to_the_filter(make):
+    with pytest.raises(jp.InputError, match="always sampled"):
+        make(sample_depletion=False)
+
+
+@pytest.mark.slow
 def test_units_and_odd_data():
     catch, index = simulated()
     rule = jp.AssessedHockeyStick()

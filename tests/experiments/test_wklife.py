@@ -30,7 +30,7 @@ def test_the_study_reproduces_the_published_risks_and_resumes(data, tmp_path, ca
     overview = pd.read_csv(tmp_path / "overview.csv").set_index("rule")
     assert overview["largest_risk_difference"]["2over3"] < 0.07
     assert overview["largest_risk_difference"]["rfb"] < 0.05
-    assert overview.loc["percentile", ["risk_errors_apart", "catch_errors_apart"]].max() < 3
+    assert overview["prob1"]["percentile"] < overview["their_prob1"][["2over3", "rfb"]].min()
     assert "Rose fish" in capsys.readouterr().out
     wklife.main(arguments)
     assert "Rose fish" not in capsys.readouterr().out
