@@ -15,6 +15,7 @@ from jaxpomdp.inference.index_posterior import IndexPosterior
 from jaxpomdp.inference.priors import GivenPriors
 from jaxpomdp.inference.settings import DEFAULT_SIGMA_M, GrowthModel, Settings, Timing
 from jaxpomdp.inference.stock_fit import StockFit, fit_any
+from jaxpomdp.numerics import retracing
 from jaxpomdp.numerics.threads import in_threads
 
 
@@ -126,10 +127,11 @@ def fit(
             return str(error)
 
     results = {}
-    for name, result in zip(stocks, in_threads(posterior_or_reason, stocks), strict=True):
-        results[name] = result
-        if progress is not None:
-            progress(len(results), len(stocks))
+    with retracing.unchanging(settings):  # A user's own curve is traced once, not for each stock and each round.
+        for name, result in zip(stocks, in_threads(posterior_or_reason, stocks), strict=True):
+            results[name] = result
+            if progress is not None:
+                progress(len(results), len(stocks))
     for name, result in results.items():
         if isinstance(result, IndexPosterior) and (check := scale_check(result)).result == "fail":
             warnings.warn(f"{name}: {check.finding}", stacklevel=2)

@@ -158,12 +158,6 @@ def _placeholders(rule_type: type[Any]) -> Parameters:
     return {name: checks.finite(name, value) for name, value in values.items()}
 
 
-@functools.cache
-def _as_function(rule_type: type[Any]) -> Callable[..., Array]:
-    """A subclass of `Rule` as a function. It is always the same function, so that `_climb` compiles for it once."""
-    return lambda survey, **parameters: rule_type(**parameters)(survey)
-
-
 def tune_rule(
     problem: POMDP,
     rule: Any,
@@ -218,7 +212,7 @@ def tune_rule(
     if rule_type in _BUILT_IN_RULES:
         tuned = _climb(problem, _any_built_in, _placeholders(rule_type) | initial, floor, steps)
     elif is_built_in:
-        tuned = _climb(problem, _as_function(rule_type), initial, floor, steps)
+        tuned = _climb(problem, lambda survey, **values: rule_type(**values)(survey), initial, floor, steps)
     else:
         evaluate(problem, functools.partial(rule, **initial), years=1)  # Names a rule that gives bad quotas.
         tuned = _climb(problem, rule, initial, floor, steps)

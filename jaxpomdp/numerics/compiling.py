@@ -16,13 +16,14 @@ from typing import Any, Literal, TypeVar, cast
 import equinox as eqx
 import jax
 
-from jaxpomdp.numerics import devices, programs, schedule
+from jaxpomdp.numerics import devices, digests, programs, retracing, schedule
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.program_keys import Call
 from jaxpomdp.numerics.threads import Once
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Work = Literal["brief", "products", "scalars"]
+Static = tuple[tuple[str, Any], ...]  # A call's static arguments, by name.
 
 # These halve the time to compile our kernels, and do not slow them: their time goes to matrix products.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
@@ -73,11 +74,17 @@ def _program_for(function: "_Compiled", call: Call) -> Once:
     return Once()
 
 
+@functools.lru_cache(2 * _MOST_PROGRAMS)  # It also serves the calls within each program.
+def _foreign_code(static: Static, structure: Any) -> frozenset[int]:
+    return digests.foreign_code((static, structure))
+
+
 class _Compiled:
     """A function with its programs.
 
     JAX takes compiler options only on the outermost `jit`. So a call that is itself being traced has a plain `jit`. Any
-    other has a program from `programs` if it can, and otherwise a `jit` with the options.
+    other has a program from `programs` if it can, and otherwise a `jit` with the options. But no trace that involves a
+    user's own code is used again; see `retracing`.
     """
 
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...], work: Work) -> None:
@@ -93,31 +100,43 @@ class _Compiled:
             return self._run(args, kwargs)
 
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if is_staging((args, kwargs)):
+        arguments = dict(self.signature.bind(*args, **kwargs).arguments)
+        static = tuple((name, arguments.pop(name)) for name in self.static if name in arguments)
+        arrays, structure = jax.tree.flatten(arguments)
+        if foreign := _foreign_code(static, structure):
+            return self._run_afresh(foreign, static, structure, arrays)
+        if is_staging(arrays):
             return self.nested(*args, **kwargs)
-        if self.is_ours and programs.are_kept():
-            arguments = dict(self.signature.bind(*args, **kwargs).arguments)
-            static = tuple((name, arguments.pop(name)) for name in self.static if name in arguments)
-            arrays, structure = jax.tree.flatten(arguments)
-            if program := self._kept_program(static, structure, arrays):
-                return program(arrays)
+        if self.is_ours and programs.are_kept() and (program := self._kept_program(static, structure, arrays)):
+            return program(arrays)
         outermost = self.outermost.setdefault(devices.default_device().platform, Once())
         return outermost.get(self._with_options)(*args, **kwargs)
 
     def _with_options(self) -> Callable[..., Any]:
         return jax.jit(self.function, static_argnames=self.static, compiler_options=compiler_options(self.work))
 
-    def _kept_program(self, static: tuple[tuple[str, Any], ...], structure: Any, arrays: list[Any]) -> Any:
+    def _describe(self, static: Static, structure: Any, arrays: list[Any]) -> Call:
+        types = tuple((kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, arrays))
+        name = f"{self.function.__module__}.{self.function.__qualname__}"
+        return Call(name, self.work, static, structure, types, repr(jax.config.values), schedule.current().name)
+
+    def _run_afresh(self, foreign: frozenset[int], static: Static, structure: Any, arrays: list[Any]) -> Any:
+        def of_leaves(leaves: list[Any]) -> Any:  # A new function, for which JAX has no trace.
+            return self.function(**dict(static), **structure.unflatten(leaves))
+
+        if is_staging(arrays) or jax.config.values["jax_disable_jit"]:
+            return jax.jit(of_leaves)(arrays)
+        call = self._describe(static, structure, arrays)
+        return retracing.program_for(of_leaves, call, foreign, arrays, compiler_options(self.work))(arrays)
+
+    def _kept_program(self, static: Static, structure: Any, arrays: list[Any]) -> Any:
         if any(getattr(array, "committed", False) for array in arrays):  # The user has chosen their devices.
             return None
-        types = tuple((kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, arrays))
-        function = self.function
-        name = f"{function.__module__}.{function.__qualname__}"
-        call = Call(name, self.work, static, structure, types, repr(jax.config.values), schedule.current().name)
+        call = self._describe(static, structure, arrays)
         with _PROGRAMS_LOCK:
             program = _program_for(self, call)
         return program.get(
-            lambda: programs.load_or_compile(function, call, arrays, lambda: compiler_options(self.work))
+            lambda: programs.load_or_compile(self.function, call, arrays, lambda: compiler_options(self.work))
         )
 
 

@@ -1,12 +1,15 @@
 """Programs on disk. A new wrapper of a function knows nothing of the last one's, so stands for a later run."""
 
+import functools
 import os
+import sys
+import types
 
 import jax
 import numpy as np
 import pytest
 
-from jaxpomdp.numerics import arrays, cache_folder, compiling, linear, program_keys, programs
+from jaxpomdp.numerics import arrays, cache_folder, compiling, digests, linear, program_keys, programs
 from tests.helpers import run_python
 
 WEIGHTS = np.array([[1.0, 3.0], [2.0, 2.0]])
@@ -79,6 +82,65 @@ def test_a_call_with_a_users_function_is_not_kept(compiled, tmp_path):
     np.testing.assert_allclose(solution, 2)
     assert not compiled
     assert not list(tmp_path.iterdir())
+
+
+@functools.cache
+def users_cached_function():
+    return FACTOR
+
+
+def test_a_users_function_is_found_inside_a_librarys_wrapper():
+    for wrapped in (users_cached_function, jax.jit(users_step), functools.partial(max, key=users_step)):
+        assert digests.of_value([wrapped]) is None
+    assert digests.of_value([functools.partial(max, key=arrays.normalise)])
+
+
+def test_the_digest_of_the_source_follows_every_edit(tmp_path):
+    seen = set()
+    for first, second in [("x = 1", ""), ("x = 2", ""), ("", "x = 2")]:
+        (tmp_path / "inner").mkdir(exist_ok=True)
+        (tmp_path / "a.py").write_text(first)
+        (tmp_path / "inner" / "b.py").write_text(second)
+        seen |= {digests._source_digest(tmp_path) for _ in range(2)}
+    assert len(seen) == 3
+
+
+USERS_PACKAGE = """
+import jaxpomdp as jp
+
+class Fished(jp.Logistic):
+    def _grow(self, s):
+        return s + {factor} * self.r * s * (1 - s / self.K)
+"""
+USERS_SCRIPT = """
+import sys, jaxpomdp as jp
+jp.configure()
+sys.path.insert(0, sys.argv[1])
+sys.modules.pop("code", None)
+from code.curves import Fished
+truth = jp.SurplusProduction(Fished(0.4, 1000), history=[1.0] * 3, sigma_g=0)
+print(jp.closed_loop(truth, {"none": jp.ConstantCatch(0)}, years=2, replicates=2).stock[0, 0, -1])
+"""
+
+
+@pytest.mark.slow
+def test_an_edit_to_a_users_package_that_is_named_like_a_standard_module_is_followed(tmp_path):
+    def run(factor, cache):
+        (tmp_path / "code" / "curves.py").write_text(USERS_PACKAGE.format(factor=factor))
+        result = run_python("-B", "-c", USERS_SCRIPT, tmp_path, JAX_COMPILATION_CACHE_DIR=str(tmp_path / cache))
+        assert result.returncode == 0, result.stderr
+        return float(result.stdout)
+
+    (tmp_path / "code").mkdir()
+    (tmp_path / "code" / "__init__.py").touch()
+    assert run(1, "used") != run(2, "used") == run(2, "empty")
+
+
+def test_no_standard_modules_name_makes_a_users_class_covered(monkeypatch):
+    module = types.ModuleType("code")
+    module.Mine = type("Mine", (), {"__module__": "code"})
+    monkeypatch.setitem(sys.modules, "code", module)
+    assert digests.of_value(module.Mine()) is None
 
 
 def test_the_entries_used_longest_ago_go_first(tmp_path, monkeypatch):

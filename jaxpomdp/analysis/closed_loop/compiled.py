@@ -5,23 +5,20 @@ from the start, and each decision is cut its own part. For most procedures that 
 self-contained one is given NaN in place of the years still to come, ahead of its first, so needs only one.
 """
 
-import dataclasses
+import contextlib
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Int
 
 from jaxpomdp.analysis.closed_loop.manager import Decision, Manager, Place
 from jaxpomdp.analysis.closed_loop.world import Outcome, World, advance
 from jaxpomdp.ecology.operating.protocol import ByYear, OperatingModel
 from jaxpomdp.ecology.procedures.protocol import is_self_contained
-from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.compiling import filter_jit
 
 
@@ -33,7 +30,7 @@ class _Loop(NamedTuple):
     decision: Decision
 
 
-def _loop(truth: OperatingModel, manager: Manager, world: World) -> Outcome:
+def _loop(truth: OperatingModel, manager: Manager, world: World, place: Place | None) -> Outcome:
     years, replicates = world.conditions.catch_factor.shape
     interval, past_years = manager.interval, len(world.past.catch)
     decisions = math.ceil(years / interval)
@@ -43,11 +40,15 @@ def _loop(truth: OperatingModel, manager: Manager, world: World) -> Outcome:
         padding = [(0, room - years)] + [(0, 0)] * (by_year.ndim - 1)
         return jnp.pad(by_year, padding, mode="edge").reshape(decisions, interval, *by_year.shape[1:])
 
+    def decide(elapsed: int, record: dict[str, ByYear], memory: Any) -> Decision:
+        with contextlib.nullcontext() if place is None else place.deciding(elapsed):
+            return manager.decide(record, memory)
+
     def decide_on_own_part(elapsed: int, loop: _Loop) -> Decision:
         if elapsed >= years:
             return loop.decision
         part = {name: values[room : room + past_years + elapsed] for name, values in loop.record.items()}
-        return manager.decide(part, loop.decision.memory)
+        return decide(elapsed, part, loop.decision.memory)
 
     def decide_next(done: Int[Array, ""], loop: _Loop) -> Decision:
         if not is_self_contained(manager.procedure):
@@ -75,51 +76,22 @@ def _loop(truth: OperatingModel, manager: Manager, world: World) -> Outcome:
 
     past = manager.series(world.past)
     record = {name: jnp.pad(values, [(room, room), (0, 0)], constant_values=jnp.nan) for name, values in past.items()}
-    first = _Loop(world.state, record, manager.decide(past, None))
+    first = _Loop(world.state, record, decide(0, past, None))
     _, outcome = jax.lax.scan(one_period, first, (jnp.arange(decisions), jax.tree.map(by_decision, world.conditions)))
     return jax.tree.map(lambda values: values.reshape(room, replicates)[:years], outcome)
 
 
-_compiled_loop = filter_jit(work="scalars")(_loop)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Traced:
-    """A manager that compares by what its procedure computes now.
-
-    JAX alone would reuse an old program for a function that reads a variable which has since been changed.
-    """
-
-    manager: Manager = dataclasses.field(compare=False)
-    computation: tuple[Hashable, ...]
+_self_contained_loop = filter_jit(work="scalars")(_loop)
 
 
 @filter_jit(work="scalars")
-def _compiled_traced_loop(truth: OperatingModel, traced: _Traced, world: World) -> Outcome:
-    return _loop(truth, traced.manager, world)
-
-
-def _trace_decisions(manager: Manager, world: World, place: Place) -> list[ClosedJaxpr]:
-    """This raises if the procedure is not written in JAX."""
-    past_years, replicates = world.past.catch.shape
-    names = list(manager.series(world.past))
-    memory, traces = None, []
-    for year in range(0, len(world.conditions.productivity), manager.interval):
-        record = dict.fromkeys(names, jax.ShapeDtypeStruct((past_years + year, replicates), world.past.catch.dtype))
-        with place.deciding(year):
-            trace, decision = jax.make_jaxpr(lambda *given: manager.decide(*given), return_shape=True)(record, memory)
-        memory = decision.memory
-        traces.append(trace)
-    return traces
+def _any_loop(loop: Callable[[OperatingModel, World], Outcome], truth: OperatingModel, world: World) -> Outcome:
+    return loop(truth, world)
 
 
 def run_compiled(truth: OperatingModel, manager: Manager, world: World, place: Place) -> Outcome:
     """All the managed years. The quotas are not checked, since they may have no values yet."""
-    if is_self_contained(manager.procedure):
-        return _compiled_loop(truth, manager, world)
-    traces = _trace_decisions(manager, world, place)
-    constants = [constant for trace in traces for constant in trace.consts]
-    if is_traced(constants):  # The procedure reads a variable that is being swept or differentiated.
-        return _loop(truth, manager, world)
-    computation = (*map(str, traces), *(np.asarray(constant).tobytes() for constant in constants))
-    return _compiled_traced_loop(truth, _Traced(manager, (id(manager.procedure), manager.interval, computation)), world)
+    if is_self_contained(manager.procedure):  # Without a place for its errors, all its blocks share one program.
+        return _self_contained_loop(truth, manager, world, None)
+    # Any other is closed over, so it need not be a pytree, and its own arrays keep their values while it is traced.
+    return _any_loop(lambda truth, world: _loop(truth, manager, world, place), truth, world)

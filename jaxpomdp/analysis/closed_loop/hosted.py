@@ -9,6 +9,7 @@ import numpy as np
 from jaxpomdp.analysis.closed_loop.manager import Decision, Manager, Place
 from jaxpomdp.analysis.closed_loop.world import Outcome, World, advance
 from jaxpomdp.ecology.operating.protocol import OperatingModel
+from jaxpomdp.numerics import retracing
 from jaxpomdp.numerics.compiling import filter_jit
 
 _advance = filter_jit(work="scalars")(advance)
@@ -33,17 +34,18 @@ def run_hosted(
     record = manager.series(jax.device_get(world.past))
     years = len(conditions.productivity)
     outcomes = []
-    for year in range(years):
-        if year > 0 and year % manager.interval == 0:
-            with place.deciding(year):
-                decision = manager.decide(record, decision.memory)
-        quota: Any = np.array(decision.quota)[None]  # A copy, since the procedure may write into its own later.
-        place.check_quotas(quota, manager.lag, year)
-        now: Any = jax.tree.map(lambda by_year, year=year: by_year[year : year + 1], conditions)
-        state, happened = _advance(truth, state, quota, now)
-        happened = jax.device_get(happened)
-        place.check_truth(happened, year)
-        record = {name: np.concatenate([record[name], new]) for name, new in manager.series(happened).items()}
-        outcomes.append(Outcome.of(happened, quota, np.array(decision.unconverged)[None]))
-        progress((year + 1) / years)
+    with retracing.unchanging(truth):
+        for year in range(years):
+            if year > 0 and year % manager.interval == 0:
+                with place.deciding(year):
+                    decision = manager.decide(record, decision.memory)
+            quota: Any = np.array(decision.quota)[None]  # A copy, since the procedure may write into its own later.
+            place.check_quotas(quota, manager.lag, year)
+            now: Any = jax.tree.map(lambda by_year, year=year: by_year[year : year + 1], conditions)
+            state, happened = _advance(truth, state, quota, now)
+            happened = jax.device_get(happened)
+            place.check_truth(happened, year)
+            record = {name: np.concatenate([record[name], new]) for name, new in manager.series(happened).items()}
+            outcomes.append(Outcome.of(happened, quota, np.array(decision.unconverged)[None]))
+            progress((year + 1) / years)
     return jax.tree.map(lambda *by_year: np.concatenate(by_year), *outcomes)

@@ -16,6 +16,7 @@ from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced, working_dtype
+from jaxpomdp.numerics.compiling import filter_jit
 from jaxpomdp.numerics.roots import bisect
 
 LIMIT = 0.3  # Blim over Bmsy, as ICES has it for a surplus-production model.
@@ -62,7 +63,7 @@ class _Equilibria(NamedTuple):
     u_crash: Float[Array, ""]
 
 
-@eqx.filter_jit
+@filter_jit(work="scalars")
 def _equilibria(grow: Grow, order: str) -> _Equilibria:
     def surplus(size: Array) -> Array:
         return grow(size) - size
