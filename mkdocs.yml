@@ -12,6 +12,7 @@ nav:
       - concepts.md
       - bounds.md
       - commands.md
+      - folders.md
       - precautionary.md
       - assessment.md
       - closed-loop.md

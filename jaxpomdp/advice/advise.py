@@ -20,6 +20,7 @@ from jaxpomdp.inference.priors import GivenPriors
 from jaxpomdp.inference.review import PEELS
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import GrowthModel, Settings, Timing
+from jaxpomdp.numerics import retracing
 
 _SIMULATED = "No file was given, so this advice is for a simulated stock that comes with jaxpomdp."
 
@@ -28,6 +29,7 @@ class _Stock(NamedTuple):
     name: str
     series: Series
     notes: list[str]  # On how it was read.
+    is_simulated: bool
 
 
 def read_one_stock(data: Source | None, stock: str | None, settings: Settings) -> _Stock:
@@ -45,7 +47,30 @@ def read_one_stock(data: Source | None, stock: str | None, settings: Settings) -
         notes.append(
             f"Past surveys have the errors of the cv column; future ones, and any without a cv, have {sigma_m:g}."
         )
-    return _Stock(name, series, notes)
+    return _Stock(name, series, notes, is_simulated=data is None)
+
+
+def advise_on(
+    stock: _Stock,
+    settings: Settings,
+    discount: float,
+    precaution: Precaution,
+    evidence: bool,
+    compare: bool,
+    begin_stage: Callable[[str], object],
+) -> Advice:
+    """The kind of advice that suits a stock that has been read."""
+    name, series, notes, is_simulated = stock
+    advice: Advice
+    if precaution.applies_to(series):
+        advice = advise_with_precaution(
+            name, series, notes, settings, discount, precaution, evidence, compare, begin_stage
+        )
+    elif series.indices:
+        advice = advise_from_indices(name, series, notes, settings, compare, begin_stage, PEELS if evidence else 0)
+    else:
+        advice = advise_from_biomass(name, series, notes, settings, discount, evidence, compare, begin_stage)
+    return dataclasses.replace(advice, warnings=[_SIMULATED, *advice.warnings]) if is_simulated else advice
 
 
 def advise(
@@ -127,15 +152,6 @@ def advise(
     check_discount(discount)
     limits = {"risk": risk, "limit": limit, "max_decrease": max_decrease, "max_increase": max_increase}
     precaution = Precaution.of(precautionary, **limits, last_quota=last_quota, interval=interval)
-    begin_stage = progress or (lambda _: None)
-    name, series, notes = read_one_stock(data, stock, settings)
-    advice: Advice
-    if precaution.applies_to(series):
-        advice = advise_with_precaution(
-            name, series, notes, settings, discount, precaution, evidence, compare, begin_stage
-        )
-    elif series.indices:
-        advice = advise_from_indices(name, series, notes, settings, compare, begin_stage, PEELS if evidence else 0)
-    else:
-        advice = advise_from_biomass(name, series, notes, settings, discount, evidence, compare, begin_stage)
-    return dataclasses.replace(advice, warnings=[_SIMULATED, *advice.warnings]) if data is None else advice
+    read = read_one_stock(data, stock, settings)
+    with retracing.unchanging(settings):  # A user's own curve is traced once, not for each refit.
+        return advise_on(read, settings, discount, precaution, evidence, compare, progress or (lambda _: None))

@@ -11,8 +11,8 @@ from jaxpomdp.advice.assessed_stock import AssessedStock
 from jaxpomdp.advice.cases import Case, standard_cases
 from jaxpomdp.advice.procedure import AdviceProcedure
 from jaxpomdp.advice.refitting import AssessedHockeyStick, percentile_rule
-from jaxpomdp.advice.resumable import run_resumably
 from jaxpomdp.analysis.closed_loop.api import unconverged_warnings
+from jaxpomdp.analysis.closed_loop.blocks import Trial, run_in_blocks
 from jaxpomdp.analysis.closed_loop.results import ClosedLoop
 from jaxpomdp.analysis.closed_loop.world import Scenario
 from jaxpomdp.ecology.operating.fitted import FittedProduction
@@ -71,7 +71,7 @@ class Evaluation:
     warnings: list[str]
     blocks: int  # The results that are filed, each for some replicates of one procedure in one case.
     reused: int  # Those that an earlier run had finished.
-    set_aside: int  # Earlier results that are for other data or options.
+    set_aside: int  # Earlier results that are for other data, options or code.
 
 
 def _advice_procedure(truth: FittedProduction, settings: Settings, timing: dict[str, Any]) -> AdviceProcedure:
@@ -133,7 +133,7 @@ def evaluate_stock(
     cases = standard_cases(plan.years)
     size = len(cases) * _MOST_PROCEDURES * plan.replicates * plan.years
     checks.check_memory("the evaluation", size, _ARRAYS_HELD, "use fewer replicates")
-    name, series, notes = read_one_stock(data, stock, settings)
+    name, series, notes, _ = read_one_stock(data, stock, settings)
     if plan.index is not None:  # A wrong name is refused before the fit.
         choose_series(observed_series(series, settings.sigma_m), plan.index)
     folder = folder_of(name)
@@ -144,21 +144,13 @@ def evaluate_stock(
     warnings = [*assessed.warnings, *warnings, *_about_plan(plan, truth, len(assessed.history.series))]
     procedures = standard_procedures(truth, settings, plan)
 
-    runs: dict[str, ClosedLoop] = {}
-    entries: list[Path] = []
-    reused = 0
-
-    def show(done: int, total: int) -> None:
-        progress(len(runs) * total + done, len(cases) * total)
-
-    for case in cases:
-        scenario = Scenario.of(plan.years, plan.lag, settings.seed, **case.scenario)
-        resumed = run_resumably(
-            case.truth(truth), procedures, scenario, plan.replicates, folder, show, plan.interval or 1
-        )
-        runs[case.name] = resumed.runs
-        entries += resumed.entries
-        reused += resumed.reused
-        warnings += [f"In the case {case.name!r}, {warning}" for warning in unconverged_warnings(resumed.runs)]
-    set_aside = len(set(folder.glob("*.json")) - set(entries))
-    return Evaluation(assessed, truth, plan, cases, runs, warnings, len(entries), reused, set_aside)
+    trials = {
+        case.name: Trial(case.truth(truth), Scenario.of(plan.years, plan.lag, settings.seed, **case.scenario))
+        for case in cases
+    }
+    runs, blocks = run_in_blocks(trials, procedures, plan.replicates, folder, progress, plan.interval or 1)
+    for case_name, case_runs in runs.items():
+        warnings += [f"In the case {case_name!r}, {warning}" for warning in unconverged_warnings(case_runs)]
+    return Evaluation(
+        assessed, truth, plan, cases, runs, warnings, len(blocks.results), blocks.reused, blocks.set_aside
+    )

@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,23 +10,22 @@ import jax
 import numpy as np
 import pandas as pd
 
-import jaxpomdp
 from jaxpomdp.advice.assessment import Assessment, assess, check_discount, fit_stock, is_worthless
 from jaxpomdp.advice.cautions import cautions
 from jaxpomdp.advice.index_advice import advise_from_indices
 from jaxpomdp.advice.precaution.advise import advise_with_precaution
 from jaxpomdp.advice.precaution.options import Precaution
-from jaxpomdp.advice.stock_series import StockSeries, check_names, distinct_notes, read_series
+from jaxpomdp.advice.stock_series import check_names, distinct_notes, read_series
 from jaxpomdp.ecology.rules import ConstantFraction
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.saved import journal
 from jaxpomdp.formats.stocks.reader import Source
 from jaxpomdp.inference.conditioning import check_conditionable
 from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings, Timing
-from jaxpomdp.numerics import devices, processes, threads
+from jaxpomdp.numerics import devices, digests, threads
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import MDP
+from jaxpomdp.runs.resumable import Done, Filing, Mapped, resumable_map
 from jaxpomdp.simulation.policies import Policy
 from jaxpomdp.solvers.api import solve
 
@@ -59,17 +57,17 @@ class Portfolio:
     readings: list[str]  # How the table was read.
     options: dict[str, Any]
     reused: int  # Results taken from an earlier run.
-    set_aside: int  # Earlier results that are for other data or options.
+    set_aside: int  # Earlier results that are for other data, options or code.
 
 
 class _Job(NamedTuple):
-    """One stock at one survey error."""
+    """One stock at one survey error. It holds all that the result depends on."""
 
     name: str
-    stock: StockSeries
+    series: Series | str  # Or why it could not be read.
     settings: Settings
-    precaution: Precaution
-    path: Path  # Where its result is filed.
+    discount: float
+    precaution: Precaution | None  # None if it does not apply to this stock.
 
 
 class _Tables(NamedTuple):
@@ -116,9 +114,9 @@ def _precautionary_record(series: Series, settings: Settings, discount: float, p
     }
 
 
-def _compute_record(series: Series, settings: Settings, discount: float, precaution: Precaution) -> Record:
+def _compute_record(series: Series, settings: Settings, discount: float, precaution: Precaution | None) -> Record:
     """Fit, solve and project one stock."""
-    if precaution.applies_to(series):
+    if precaution is not None:
         return _precautionary_record(series, settings, discount, precaution)
     if series.indices:
         return _index_record(series, settings)
@@ -151,70 +149,34 @@ def _compute_record(series: Series, settings: Settings, discount: float, precaut
     }
 
 
-def _load_or_compute(job: _Job, discount: float) -> tuple[Record, bool]:
-    """A job's record, and whether an earlier run had made it."""
-    series = job.stock.series
-    if isinstance(series, str):
-        return {"status": "failed", "warnings": [series]}, False
-    if (record := journal.read_entry(job.path)) is not None:
-        return record, True
+def _attempt(job: _Job) -> tuple[Record, bool]:
+    """A job's record, and whether it will last. A failure may not, since its cause may be a lack of memory."""
+    if isinstance(job.series, str):
+        return {"status": "failed", "warnings": [job.series]}, False
     try:
-        record = _compute_record(series, job.settings, discount, job.precaution)
-    except InputError as error:
-        record = {"status": "too short" if isinstance(error, TooShortError) else "failed", "warnings": [str(error)]}
-    except Exception as error:  # It may be temporary, such as a lack of memory, so it is not filed.
-        return {"status": "failed", "warnings": [f"{type(error).__name__}: {error}"]}, False
-    journal.write_entry(job.path, record)
-    return record, False
+        return _compute_record(job.series, job.settings, job.discount, job.precaution), True
+    except TooShortError as error:
+        return {"status": "too short", "warnings": [str(error)]}, True
+    except Exception as error:
+        reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        return {"status": "failed", "warnings": [reason]}, False
 
 
-def _plan_jobs(
-    stocks: Mapping[str, StockSeries],
-    all_settings: list[Settings],
-    precaution: Precaution,
-    options: dict[str, Any],
-    folder: Path,
-) -> list[_Job]:
-    """A job for each stock and survey error, with a file that is named after all that its result depends on."""
-    jobs = []
-    for name, stock in stocks.items():
-        series = stock.series
-        data = series if isinstance(series, str) else series.as_lists()
-        limits = [precaution.limits] if not isinstance(series, str) and precaution.applies_to(series) else []
-        for settings in all_settings:
-            inputs = [data, options, settings.sigma_m, jaxpomdp.__version__, working_dtype().name, *limits]
-            jobs.append(_Job(name, stock, settings, precaution, journal.entry_path(folder, name, inputs)))
-    return jobs
+def _run_jobs(jobs: list[_Job], folder: Path, progress: Callable[[int, int], object]) -> Mapped:
+    """Share the jobs among the processes, their devices and their threads."""
 
-
-def _run_jobs(jobs: list[_Job], discount: float, progress: Callable[[int, int], object]) -> list[Record]:
-    """Share the jobs among the processes, their devices and their threads. The records are in the jobs' order."""
-
-    def run(index: int, device: devices.Device | None) -> Record:
-        job = jobs[index]
+    def run_one(index: int, device: devices.Device | None) -> Done:
         with jax.default_device(device):
-            record, reused = _load_or_compute(job, discount)
-        return {
-            **record,
-            "reading": job.stock.notes,
-            "stock": job.name,
-            "sigma_m": job.settings.sigma_m,
-            "reused": reused,
-            "index": index,
-        }
+            return Done(index, *_attempt(jobs[index]))
 
-    def work(waiting: processes.Jobs) -> bytes:
+    def run(waiting: Iterator[int]) -> Iterator[Done]:
         local = devices.local_devices()
         workers = max(threads.workers_by_default(), len(local))
         places = itertools.islice(itertools.cycle(local if len(local) > 1 else [devices.chosen_device()]), workers)
-        records = []
-        for record in threads.merged([map(run, waiting, itertools.repeat(device)) for device in places]):
-            records.append(record)
-            progress(waiting.count_one_done(), len(jobs))
-        return json.dumps(records).encode()
+        return threads.merged([map(run_one, waiting, itertools.repeat(device)) for device in places])
 
-    by_process = processes.share_out(len(jobs), " ".join(job.path.name for job in jobs), work)
-    return sorted(itertools.chain(*map(json.loads, by_process)), key=lambda record: record["index"])
+    filing = Filing(folder, lambda index: jobs[index].name, jobs.__getitem__)
+    return resumable_map(len(jobs), run, filing, progress, f"{digests.of_value(jobs)} {working_dtype()}")
 
 
 def _mean_over_stocks(rows: Sequence[tuple[Any, ...]], keys: list[str], quantity: str) -> pd.DataFrame:
@@ -265,13 +227,18 @@ def run_portfolio(
     if precaution.wanted:
         check_conditionable(all_settings[0])
     options: dict[str, Any] = {"growth": growth, "discount": discount, "seed": seed}
-    # Results are filed under the options, so one that is not given must not appear among them.
     options |= {name: value for name, value in (("priors", priors), ("timing", timing)) if value is not None}
     stocks = read_series(data)
     check_names(stocks, all_settings[0])
-    jobs = _plan_jobs(stocks, all_settings, precaution, options, folder)
-    unused_files = set(folder.glob("*.json")) - {job.path for job in jobs}
-    records = _run_jobs(jobs, discount, progress)
+    jobs = []
+    for name, stock in stocks.items():
+        applies = not isinstance(stock.series, str) and precaution.applies_to(stock.series)
+        jobs += [_Job(name, stock.series, one, discount, precaution if applies else None) for one in all_settings]
+    mapped = _run_jobs(jobs, folder, progress)
+    records: list[Record] = [
+        record | {"stock": job.name, "sigma_m": job.settings.sigma_m, "reading": stocks[job.name].notes}
+        for job, record in zip(jobs, mapped.results, strict=True)
+    ]
     tables = _tables(records)
     return Portfolio(
         summary=tables.summary,
@@ -280,6 +247,6 @@ def run_portfolio(
         warnings=[record["warnings"] for record in records],
         readings=distinct_notes(stocks),
         options=options | precaution.limits,
-        reused=sum(record["reused"] for record in records),
-        set_aside=len(unused_files),
+        reused=mapped.reused,
+        set_aside=mapped.set_aside,
     )

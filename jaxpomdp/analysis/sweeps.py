@@ -7,22 +7,24 @@ import dataclasses
 import itertools
 import os
 import re
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpomdp.analysis import sweep_workers
 from jaxpomdp.analysis.build_functions import check_names, describe
 from jaxpomdp.analysis.closed_loop.results import ClosedLoop
-from jaxpomdp.analysis.sweep_results import Collection
-from jaxpomdp.analysis.sweep_tasks import SOLVED_COLUMNS, Members, Task, parameters_of, task_for
+from jaxpomdp.analysis.sweep_tasks import SOLVED_COLUMNS, Members, Results, Task, parameters_of, task_for
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.files import check_writable
-from jaxpomdp.numerics import checks, devices, processes, schedule, threads
+from jaxpomdp.numerics import checks, devices, digests, schedule, threads
+from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import Problem
+from jaxpomdp.runs.resumable import Done, Filing, Mapped, resumable_map
 from jaxpomdp.solvers.solutions import Solution
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ class Sweep:
     Attributes:
         solutions: Each member's solution, in the table's order; None without `keep_solutions`.
         reused: How many members were taken from the `folder`, and not solved again.
-        set_aside: How many results in the `folder` are of other members, problems or options, and were left alone.
+        set_aside: How many results in the `folder` are of other members, problems, options or code.
     """
 
     _columns: dict[str, np.ndarray]
@@ -101,39 +103,40 @@ def _solving_order(members: Members) -> Int[np.ndarray, " member"]:
 def _run_members(
     task: Task,
     members: Members,
-    collection: Collection,
+    folder: Path | None,
     budget: float | None,
     progress: Callable[[int, int], object],
     description: str,
-) -> None:
-    """Collect every member's results, from whichever process takes it. Raise if one is invalid."""
-    order = _solving_order(members)
+) -> tuple[Results, Mapped]:
+    """Every member's results, along a first axis in the grid's order. Raise if one is invalid."""
+    order = _solving_order(members)  # The member of each job.
+    job_of = np.argsort(order)
     layout = sweep_workers.layout(order.size, task.member_bytes, budget)
+    traced = jax.jit(task.run).trace({name: jax.ShapeDtypeStruct((), working_dtype()) for name in members})
+    leaves, structure = jax.tree.flatten(traced.out_info)
 
-    def work(jobs: processes.Jobs) -> bytes:
-        def needs_solving(member: int) -> bool:
-            if is_filed := collection.reuse(member):
-                jobs.count_one_done()
-            return not is_filed
+    def parameters(job: int) -> dict[str, float]:
+        return parameters_of(members, order[job])
 
-        waiting = filter(needs_solving, map(order.item, jobs))
+    def run(jobs: Iterator[int]) -> Iterator[Done]:
+        waiting = map(order.item, jobs)
         by_device = [sweep_workers.workers_on(each, task, members, waiting, layout) for each in devices.local_devices()]
         for member, results in threads.merged(list(itertools.chain(*by_device))):
-            collection.add(member, results)
-            if task.is_invalid(results):
-                jobs.cancel()
-            progress(jobs.count_one_done(), order.size)
-        return collection.as_message() if processes.count() > 1 else b""
+            job, is_invalid = job_of.item(member), bool(task.is_invalid(results))
+            entry = {"parameters": parameters(job), "arrays": [np.asarray(leaf) for leaf in jax.tree.leaves(results)]}
+            yield Done(job, entry, is_lasting=not is_invalid, stops_run=is_invalid)
 
-    for process, message in enumerate(processes.share_out(order.size, description, work)):
-        if process != processes.index():
-            collection.add_message(message)
-    for member in order.tolist():  # Any that was never begun comes after an invalid one.
-        if task.is_invalid(collection.results_of(member)):
-            parameters = parameters_of(members, member)
-            raise InputError(f"the member {describe(parameters)} is invalid: {task.why_invalid(parameters)}")
-    if collection.reused or processes.count() > 1:  # The last to be done may not have been solved here.
-        progress(order.size, order.size)
+    filing = None
+    if folder is not None and (program := digests.of_program(traced)) is not None:
+        filing = Filing(folder, lambda _: "member", lambda job: (program, parameters(job)))
+    elif folder is not None:
+        warnings.warn("build calls back to Python or reads a Ref, so no member is filed or reused", stacklevel=3)
+    mapped = resumable_map(order.size, run, filing, progress, f"{description} {[leaf.shape for leaf in leaves]}")
+    for job, entry in enumerate(mapped.results):
+        if task.is_invalid(jax.tree.unflatten(structure, entry["arrays"])):
+            raise InputError(f"the member {describe(parameters(job))} is invalid: {task.why_invalid(parameters(job))}")
+    by_member = (mapped.results[job]["arrays"] for job in job_of)
+    return jax.tree.unflatten(structure, [np.stack(arrays) for arrays in zip(*by_member, strict=True)]), mapped
 
 
 def sweep(
@@ -163,6 +166,7 @@ def sweep(
             host's, or three quarters of an accelerator's.
         progress: Called with the number of members done, and their total.
         folder: Where to file each member as it is finished. The same sweep then resumes from there if it is stopped.
+            A member is reused only if all that it computes is unchanged, including any variable that `build` reads.
         **options: `tolerance`, `rtol`, `max_iterations`, `method` or `horizon`, for `solve`. With
             `average=True`, they are for `solve_average`, whose bounds are on the gain. With `cost` and `limit`,
             they are for `solve_constrained`, and the table gains `policy_cost`.
@@ -186,14 +190,11 @@ def sweep(
     check_names(build, grid)
     members = _members(grid)
     budget = None if memory is None else float(checks.non_negative("memory", memory, zero=False))
-    if folder is not None:
-        check_writable(Path(folder))
+    path = None if folder is None else Path(folder)
     with schedule.use(schedule.current()):  # The same in every trace and every thread.
         task = task_for(build, members, options, simulate, keep_solutions)
-        collection = Collection(task, members, None if folder is None else Path(folder))
         grid_bytes = [(name, values.tobytes()) for name, values in members.items()]
         settings = re.sub(r" at 0x\w+", "", repr((options, simulate)))  # Addresses differ between processes.
-        description = f"{grid_bytes} {settings} {collection.shapes}"
-        _run_members(task, members, collection, budget, progress or (lambda *_: None), description)
-    results = collection.stacked()
-    return Sweep(task.columns(members, results), task.solutions(results), collection.reused, collection.set_aside())
+        show = progress or (lambda *_: None)
+        results, mapped = _run_members(task, members, path, budget, show, f"{grid_bytes} {settings}")
+    return Sweep(task.columns(members, results), task.solutions(results), mapped.reused, mapped.set_aside)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, reading, terminal
-from jaxpomdp.formats.files import check_writable, safe_name
+from jaxpomdp.cli import options, output, reading, terminal
+from jaxpomdp.formats.files import safe_name
+from jaxpomdp.reporting import contents
 
 if TYPE_CHECKING:
     from jaxpomdp.advice.result import Advice, PrecautionaryAdvice
@@ -91,32 +92,32 @@ def advise(
     interval: options.Interval = None,
 ) -> None:
     """Fit a growth model to one stock, and give its next quota with the evidence."""
-    check_writable(out or Path("advice"))
     jp.configure()
-    advise_on = jp.advise  # Its imports come first. The report's are then made while the sampler runs.
+    from jaxpomdp.advice.advise import advise_on, read_one_stock
+    from jaxpomdp.advice.assessment import check_discount
+    from jaxpomdp.advice.precaution.options import Precaution
+    from jaxpomdp.inference.settings import Settings
+
+    settings = Settings(
+        growth, sigma_m, priors=options.parse_priors(prior), seed=seed, timing=options.parse_timing(timing)
+    )
+    check_discount(discount)
+    limits = {"risk": risk, "limit": limit, "max_decrease": max_decrease, "max_increase": max_increase}
+    precaution = Precaution.of(precautionary, **limits, last_quota=last_quota, interval=interval)
+    read = read_one_stock(file, stock, settings)
+    folder = output.folder(out or Path("advice", safe_name(read.name)), file)
+    folder.check(contents.of_advice(precaution.applies_to(read.series), bool(read.series.indices), compare))
+
+    # The report's imports are made while the sampler runs.
     threading.Thread(target=importlib.import_module, args=["jaxpomdp.reporting.report"]).start()
     with terminal.stages(_STAGES + compare) as begin_stage:
         advice = advise_on(
-            file,
-            stock=stock,
-            growth=growth,
-            sigma_m=sigma_m,
-            discount=discount,
-            priors=options.parse_priors(prior),
-            timing=options.parse_timing(timing),
-            precautionary=precautionary,
-            risk=risk,
-            limit=limit,
-            max_decrease=max_decrease,
-            max_increase=max_increase,
-            last_quota=last_quota,
-            interval=interval,
-            compare=compare,
-            seed=seed,
-            progress=begin_stage,
+            read, settings, discount, precaution, evidence=True, compare=compare, begin_stage=begin_stage
         )
         begin_stage("Writing the report")
-        report = jp.write_report(advice, out or Path("advice", safe_name(advice.stock)))
+        from jaxpomdp.reporting.report import advice_files
+
+        report = folder.write(advice_files(advice))
     if json:
         terminal.show_json(advice.to_dict() | {"report": str(report)})
         return

@@ -7,7 +7,7 @@ import typer
 
 import jaxpomdp as jp
 from jaxpomdp.cli import options, terminal
-from jaxpomdp.formats.files import check_writable
+from jaxpomdp.cli.output import check_file
 
 
 def convert(
@@ -16,7 +16,7 @@ def convert(
     json: options.Json = False,
 ) -> None:
     """Convert a model between the .pomdp and .pomdpx formats."""
-    check_writable(target.parent)
+    check_file("OUT", target, source)
     jp.configure()
     from jaxpomdp.formats.models.problem_files import check_suffix
 

@@ -8,8 +8,10 @@ from typing import Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, reading, terminal
-from jaxpomdp.formats.files import check_writable, safe_name
+from jaxpomdp.cli import options, output, reading, terminal
+from jaxpomdp.formats.files import safe_name
+from jaxpomdp.reporting import contents
+from jaxpomdp.runs.folders import OutputFolder
 
 
 @reading.reads_stocks
@@ -48,25 +50,26 @@ def evaluate(
 ) -> None:
     """Test the standard procedures on simulated futures of one stock. The same command resumes a stopped run."""
     priors, timings = options.parse_priors(prior), options.parse_timing(timing)
-    check_writable(out or Path("evaluation"))
     jp.configure()
     from jaxpomdp.advice.evaluation import Plan, evaluate_stock
     from jaxpomdp.formats.tables import records
     from jaxpomdp.inference.settings import Settings
     from jaxpomdp.reporting.closed_loop_wording import risk_by_case
-    from jaxpomdp.reporting.evaluation import evaluation_tables, findings, write_evaluation
+    from jaxpomdp.reporting.evaluation import evaluation_files, evaluation_tables, findings
 
-    def folder_of(name: str) -> Path:
-        return out or Path("evaluation", safe_name(name))
+    def folder_of(name: str) -> OutputFolder:
+        folder = output.folder(out or Path("evaluation", safe_name(name)), file)
+        folder.check(contents.CLOSED_LOOP)
+        return folder
 
     settings = Settings(growth, sigma_m, priors=priors, seed=seed, timing=timings)
     plan = Plan(years, replicates, interval, lag, observe, with_advice)
     if with_advice and sys.stderr.isatty():
         print(f"--with-advice needs up to {plan.advice_fits:,} full fits, of a second or more each.", file=sys.stderr)
     with terminal.counter("Evaluating") as progress:
-        result = evaluate_stock(file, stock, settings, plan, lambda name: folder_of(name) / "finished", progress)
+        result = evaluate_stock(file, stock, settings, plan, lambda name: folder_of(name).journal(), progress)
         tables = evaluation_tables(result)
-        report = write_evaluation(result, tables, folder_of(result.stock.name))
+        report = folder_of(result.stock.name).write(evaluation_files(result, tables))
 
     if json:
         terminal.show_json(
@@ -94,8 +97,5 @@ def evaluate(
     terminal.say(f"The truth is the stock's own fitted model, and the procedures saw {result.truth.index_name}.")
     for warning in result.warnings:
         terminal.say(f"Warning: {warning}", "yellow")
-    if result.reused:
-        terminal.say(f"{result.reused} of {result.blocks} results were finished by an earlier run, and reused.")
-    if result.set_aside:
-        terminal.say(f"{result.set_aside} earlier results are for other data or options, so were not used.", "yellow")
+    terminal.say_what_was_reused(result.reused, result.set_aside)
     terminal.say(f"Report: {report}")

@@ -7,8 +7,9 @@ from warnings import catch_warnings
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, reading, terminal
-from jaxpomdp.formats.files import check_writable
+from jaxpomdp.cli import options, output, reading, terminal
+from jaxpomdp.errors import InputError
+from jaxpomdp.reporting import contents
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,11 +64,19 @@ def fit(
     json: options.Json = False,
 ) -> None:
     """Fit a growth model to every stock of a table. For one stock, also write its assessment as a report."""
-    check_writable(out)
+    folder = output.folder(out, file)
+    folder.check(contents.FITS)
     jp.configure()
     from jaxpomdp.advice.assessed_stock import AssessedStock
     from jaxpomdp.advice.cautions import PROCESS_ONLY
-    from jaxpomdp.formats.tables import records, write_csv
+    from jaxpomdp.advice.stock_series import read_series
+    from jaxpomdp.formats.tables import as_csv, records
+
+    try:
+        folder.check(contents.ASSESSMENT)
+    except InputError:
+        if len(read_series(file, stock)) == 1:  # Several stocks have no report.
+            raise
 
     is_gaussian_process = growth.startswith("gp")  # These are fitted without survey error.
     cautions = [PROCESS_ONLY] if is_gaussian_process else []
@@ -85,25 +94,28 @@ def fit(
             progress=progress,
         )
     fits = fitted.to_frame()
-    path = write_csv(out / "fits.csv", fits)
+    path = out / "fits.csv"
+    files = {path.name: as_csv(fits)}
     result = {"fits": records(fits), "table": str(path)}
 
     assessed = None
     if len(fitted.stocks) == 1:
-        from jaxpomdp.reporting.report import write_assessment
+        from jaxpomdp.reporting.report import assessment_files
 
         with terminal.stages(2) as begin_stage:
             begin_stage("Checking the fit")
             assessed = AssessedStock.of_fit(fitted, peels)
             begin_stage("Writing the report")
-            result["report"] = str(write_assessment(assessed, out))
+            files |= assessment_files(assessed)
+        result["report"] = str(out / contents.PAGE)
         result |= {name: records(assessed.tables[name]) for name in ("reference_points", "diagnostics")}
         cautions += [caution for caution in assessed.warnings if not any(caution in shown for shown in warnings)]
     elif (fits["status"] != "failed").any():
         with catch_warnings(action="ignore"):  # The table of fits already tells which failed or did not converge.
             reference_points = fitted.reference_points()
-        write_csv(out / "reference_points.csv", reference_points)
+        files = {"reference_points.csv": as_csv(reference_points)} | files
         result["reference_points"] = records(reference_points)
+    folder.write(files)
 
     if json:
         terminal.show_json(result | {"warnings": warnings + cautions})

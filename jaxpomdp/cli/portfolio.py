@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import cluster, options, reading, terminal
-from jaxpomdp.formats.files import check_writable
+from jaxpomdp.cli import cluster, options, output, reading, terminal
+from jaxpomdp.reporting import contents
 
 
 @reading.reads_stocks
@@ -36,23 +36,25 @@ def portfolio(
     """Fit, solve and project every stock of a table. The same command resumes a stopped run."""
     survey_errors = options.parse_number_list("--sigma-m", sigma_m)
     priors, timings = options.parse_priors(prior), options.parse_timing(timing)
-    check_writable(out)
+    folder = output.folder(out, file)
+    folder.check(contents.PORTFOLIO)
+    journal = folder.journal()
     is_leader = jp.join_cluster(coordinator, num_processes, process_id)
     from jaxpomdp.advice.portfolio import run_portfolio
     from jaxpomdp.advice.precaution.options import Precaution
     from jaxpomdp.formats.tables import records
-    from jaxpomdp.reporting.portfolio import relative_values, rule_counts, tally, write_portfolio
+    from jaxpomdp.reporting.portfolio import portfolio_files, relative_values, rule_counts, tally
 
     precaution = Precaution.of(
         precautionary, risk=risk, limit=limit, max_decrease=max_decrease, max_increase=max_increase, interval=interval
     )
     with terminal.counter("Assessing") as progress:
         result = run_portfolio(
-            file, out / "finished", survey_errors, growth, discount, seed, progress, priors, timings, precaution
+            file, journal, survey_errors, growth, discount, seed, progress, priors, timings, precaution
         )
     if not is_leader:
         return
-    report = write_portfolio(result, out)
+    report = folder.write(portfolio_files(result))
 
     if json:
         terminal.show_json(

@@ -1,11 +1,12 @@
 """`jaxpomdp solve`."""
 
 import contextlib
+import os
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,8 +14,8 @@ import typer
 
 import jaxpomdp as jp
 from jaxpomdp.cli import clock, graphs, options, terminal
+from jaxpomdp.cli.output import check_file
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.files import check_writable
 from jaxpomdp.numerics.rounding import format_bounds
 
 if TYPE_CHECKING:
@@ -39,13 +40,6 @@ def _interruptible() -> Iterator[threading.Event]:
         yield interrupted
     finally:
         signal.signal(signal.SIGINT, previous_handler)
-
-
-def _check_output_path(flag: str, output: Path, file: Path) -> None:
-    check_writable(output.parent)
-    is_the_model = output.exists() and file.exists() and output.samefile(file)
-    if output.is_dir() or is_the_model:
-        raise InputError(f"{flag} is {output}, a folder or the model itself; name another file")
 
 
 def _read_problem(file: Path, discount: float | None) -> "Problem":
@@ -82,7 +76,7 @@ def _unused_path(file: Path, suffix: str) -> Path:
     """The first of MODEL.suffix, MODEL-1.suffix, … that is not in the current folder."""
     path = Path(f"{file.stem}{suffix}")
     number = 0
-    while path.exists():
+    while os.path.lexists(path):
         number += 1
         path = Path(f"{file.stem}-{number}{suffix}")
     return path
@@ -113,23 +107,10 @@ def _value_bounds(solution: "jp.MDPSolution | jp.POMDPSolution") -> tuple[float,
     return value - float(solution.error), value + float(solution.error)
 
 
-def _progress_printer(
-    problem: "Problem", start_time: float, interrupted: threading.Event
-) -> Callable[["jp.Progress"], None]:
-    """A callback for `jp.solve` that prints the bounds after each step, and stops it once `interrupted` is set."""
-
-    def print_progress(progress: "jp.Progress") -> None:
-        lower, upper = _in_measure(problem, progress.lower, progress.upper)
-        least, most = format_bounds(lower, upper, 7)
-        seconds = time.monotonic() - start_time
-        print(
-            f"{seconds:7.1f} s  {_measure(problem)} {least:<12} to {most:<12} gap {upper - lower:.3g}",
-            file=sys.stderr,
-        )
-        if interrupted.is_set():
-            raise StopIteration
-
-    return print_progress
+def _print_progress(problem: "Problem", start_time: float, lower: float, upper: float, gap_only: bool = False) -> None:
+    least, most = format_bounds(*_in_measure(problem, lower, upper), 7)
+    bounds = "" if gap_only else f"{_measure(problem)} {least:<12} to {most:<12} "
+    print(f"{time.monotonic() - start_time:7.1f} s  {bounds}gap {upper - lower:.3g}", file=sys.stderr)
 
 
 def solve(
@@ -158,9 +139,9 @@ def solve(
     """Solve a model file, with bounds on its value. Ctrl-C keeps the best policy so far."""
     start_time = clock.start_time()
     if output is not None:
-        _check_output_path("--output", output, file)
+        check_file("--output", output, file)
     if graph is not None:
-        _check_output_path("--graph", graph, file)
+        check_file("--graph", graph, file)
     graphs.check_options(graph, max_nodes, horizon, output)
     if memory is not None and not memory > 0:
         raise InputError(f"--memory is {memory:g}; it must be a number of gigabytes above 0")
@@ -180,17 +161,26 @@ def solve(
         seconds_left = None if timeout is None else max(timeout - (time.monotonic() - start_time), _AN_INSTANT)
         # An MDP's bounds lie `error` to either side of its value, so their gap is twice what its solver aims at.
         solver_tolerance = tolerance / 2 if isinstance(problem, jp.MDP) else tolerance
-        progress = _progress_printer(problem, start_time, interrupted)
+        # An MDP's solver bounds the mean over its states as it goes. Only the gap is also that at a start.
+        is_started_mdp = isinstance(problem, jp.MDP) and problem.grids.start is not None
+
+        def show_step(progress: "jp.Progress") -> None:
+            _print_progress(problem, start_time, progress.lower, progress.upper, gap_only=is_started_mdp)
+            if interrupted.is_set():
+                raise StopIteration
+
         solution = jp.solve(
             problem,
             tolerance=solver_tolerance,
             timeout=seconds_left,
             memory=None if memory is None else memory * 1e9,
             horizon=horizon,
-            progress=progress,
+            progress=show_step,
         )
         if solution.status == "invalid":
             raise InputError(f"{file}: the values overflow; scale the rewards down")
+        if is_started_mdp:
+            _print_progress(problem, start_time, *_value_bounds(solution))
         if output is None and interrupted.is_set():
             output = _unused_path(file, policy_suffix)
         if output is not None:

@@ -7,7 +7,8 @@ import typer
 
 import jaxpomdp as jp
 from jaxpomdp.cli import cluster, options, terminal
-from jaxpomdp.formats.files import check_writable, write_atomically
+from jaxpomdp.reporting import contents
+from jaxpomdp.runs.folders import OutputFolder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,10 +61,12 @@ def sweep(
 ) -> None:
     """Solve a harvest POMDP for every combination of parameter values. The same command resumes a stopped run."""
     grid = _parse_grid(parameters)
-    check_writable(out)
+    folder = OutputFolder(out)
+    folder.check(contents.SWEEP)
+    journal = folder.journal()
     is_leader = jp.join_cluster(coordinator, num_processes, process_id)
     from jaxpomdp.analysis.harvest_sweeps import named_build
-    from jaxpomdp.formats.tables import records, write_csv
+    from jaxpomdp.formats.tables import as_csv, records
     from jaxpomdp.numerics.processes import check_agreement
     from jaxpomdp.reporting.figures import render
     from jaxpomdp.reporting.sweep_plot import sweep_plot
@@ -72,14 +75,12 @@ def sweep(
     check_agreement(repr((growth, noise, binning, points, top)))  # The sweep itself checks the rest.
     simulate = {"years": _SIMULATED_YEARS, "replicates": replicates, "seed": seed} if replicates > 0 else False
     with terminal.counter("Solving") as progress:
-        result = jp.sweep(
-            build, grid, simulate=simulate, progress=progress, folder=out / "finished", tolerance=tolerance
-        )
+        result = jp.sweep(build, grid, simulate=simulate, progress=progress, folder=journal, tolerance=tolerance)
     if not is_leader:
         return
     members = result.to_frame()
-    table_path = write_csv(out / "sweep.csv", members)
-    plot_path = write_atomically(out / "sweep.png", render(sweep_plot(members, list(grid)), "png"))
+    plot_path, table_path = out / "sweep.png", out / "sweep.csv"
+    folder.write({plot_path.name: render(sweep_plot(members, list(grid)), "png"), table_path.name: as_csv(members)})
 
     if json:
         terminal.show_json(

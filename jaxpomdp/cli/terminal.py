@@ -35,7 +35,7 @@ def say_what_was_reused(reused: int, set_aside: int) -> None:
     if reused:
         say(f"{reused} results were finished by an earlier run, and reused.")
     if set_aside:
-        say(f"{set_aside} earlier results are for other data or options, so were not used.", "yellow")
+        say(f"{set_aside} earlier results are for other data, options or code, so were not used.", "yellow")
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

@@ -28,9 +28,14 @@ def _escape_column(column: pd.Series) -> pd.Series:
     return column if pd.api.types.is_numeric_dtype(column) else column.map(_escape_formula)
 
 
-def write_csv(path: str | os.PathLike[str], table: pd.DataFrame) -> Path:
-    """Write a table without its index, atomically."""
+def as_csv(table: pd.DataFrame) -> bytes:
+    """A table without its index."""
     escaped = table.apply(_escape_column).rename(columns=_escape_formula)
     text = escaped.to_csv(index=False, lineterminator="\n")
     # Excel takes a file for UTF-8 only if it begins with a byte-order mark.
-    return write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def write_csv(path: str | os.PathLike[str], table: pd.DataFrame) -> Path:
+    """Write that atomically."""
+    return write_atomically(path, as_csv(table))

@@ -1,13 +1,12 @@
 """The report of an evaluation: the standard procedures on one stock, case by case."""
 
-from pathlib import Path
-
 import pandas as pd
 
 from jaxpomdp.advice.evaluation import NO_FISHING, Evaluation
 from jaxpomdp.reporting import assessment_wording, closed_loop_plots, closed_loop_wording
 from jaxpomdp.reporting.closed_loop_wording import holding, listed
-from jaxpomdp.reporting.report import render_page, write_page
+from jaxpomdp.reporting.report import page_files, render_page
+from jaxpomdp.runs.folders import Files
 
 _PROCEDURES = {
     NO_FISHING: "The least risk that any procedure could have.",
@@ -55,8 +54,8 @@ def findings(summary: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def write_evaluation(evaluation: Evaluation, tables: dict[str, pd.DataFrame], folder: Path) -> Path:
-    """Write the tables and `report.html`; return the page's path."""
+def evaluation_files(evaluation: Evaluation, tables: dict[str, pd.DataFrame]) -> Files:
+    """The tables and the page."""
     runs = next(iter(evaluation.runs.values()))
     page = render_page(
         "evaluation.html",
@@ -70,4 +69,4 @@ def write_evaluation(evaluation: Evaluation, tables: dict[str, pd.DataFrame], fo
         words=closed_loop_wording,
         plots=closed_loop_plots,
     )
-    return write_page(page, tables, folder)
+    return page_files(page, tables)

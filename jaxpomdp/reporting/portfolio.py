@@ -1,7 +1,5 @@
 """The report of a portfolio."""
 
-from pathlib import Path
-
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -11,11 +9,11 @@ from jaxpomdp.advice.index_advice import RULE
 from jaxpomdp.advice.portfolio import POLICIES, Portfolio
 from jaxpomdp.advice.precaution.cautions import percent
 from jaxpomdp.advice.result import HOCKEY_STICK
-from jaxpomdp.formats.files import write_atomically
-from jaxpomdp.formats.tables import records, write_csv
+from jaxpomdp.formats.tables import records
 from jaxpomdp.reporting.figures import series_style, single_panel, with_legend
-from jaxpomdp.reporting.report import render_page
+from jaxpomdp.reporting.report import page_files, render_page
 from jaxpomdp.reporting.wording import Table
+from jaxpomdp.runs.folders import Files
 
 
 def relative_values(portfolio: Portfolio) -> Table:
@@ -58,8 +56,8 @@ def _rebuilding_plot(rows: pd.DataFrame) -> Figure:
     return with_legend(figure, columns=4)
 
 
-def write_portfolio(portfolio: Portfolio, folder: Path) -> Path:
-    """Write the tables and `report.html`; return the page's path."""
+def portfolio_files(portfolio: Portfolio) -> Files:
+    """The tables and the page."""
     page = render_page(
         "portfolio.html",
         options=portfolio.options,
@@ -72,7 +70,4 @@ def write_portfolio(portfolio: Portfolio, folder: Path) -> Path:
         proven_share=proven_share,
         stocks=zip(records(portfolio.summary), portfolio.warnings, strict=True),
     )
-    write_csv(folder / "summary.csv", portfolio.summary)
-    write_csv(folder / "rebuilt.csv", portfolio.rebuilt)
-    write_csv(folder / "values.csv", portfolio.values)
-    return write_atomically(folder / "report.html", page)
+    return page_files(page, {"summary": portfolio.summary, "rebuilt": portfolio.rebuilt, "values": portfolio.values})

@@ -16,8 +16,7 @@ from jaxpomdp.advice.result import HOCKEY_STICK, Advice, PrecautionaryAdvice
 from jaxpomdp.analysis.closed_loop.api import unconverged_warnings
 from jaxpomdp.analysis.closed_loop.results import ClosedLoop
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.files import write_atomically
-from jaxpomdp.formats.tables import write_csv
+from jaxpomdp.formats.tables import as_csv
 from jaxpomdp.inference.fit import Fit
 from jaxpomdp.reporting import (
     advice_plots,
@@ -25,11 +24,13 @@ from jaxpomdp.reporting import (
     assessment_wording,
     closed_loop_plots,
     closed_loop_wording,
+    contents,
     precautionary_plots,
     precautionary_wording,
     wording,
 )
 from jaxpomdp.reporting.figures import data_uri
+from jaxpomdp.runs.folders import Files, OutputFolder
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -42,15 +43,13 @@ def render_page(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def write_page(page: str, tables: Mapping[str, pd.DataFrame], directory: str | os.PathLike[str]) -> Path:
-    """Write each table as CSV, and then the page, whose path is returned."""
-    for name, table in tables.items():
-        write_csv(Path(directory) / f"{name}.csv", table)
-    return write_atomically(Path(directory) / "report.html", page)
+def page_files(page: str, tables: Mapping[str, pd.DataFrame]) -> Files:
+    """Each table as CSV, and then the page."""
+    return {f"{name}.csv": as_csv(table) for name, table in tables.items()} | {contents.PAGE: page.encode()}
 
 
-def write_assessment(stock: AssessedStock, directory: str | os.PathLike[str], advice: Advice | None = None) -> Path:
-    """The page of an assessment, which leads with the decision if there is advice."""
+def assessment_files(stock: AssessedStock, advice: Advice | None = None) -> Files:
+    """The report of an assessment, which leads with the decision if there is advice."""
     page = render_page(
         "precautionary.html" if isinstance(advice, PrecautionaryAdvice) else "assessment.html",
         stock=stock,
@@ -62,10 +61,20 @@ def write_assessment(stock: AssessedStock, directory: str | os.PathLike[str], ad
         decision_plots=precautionary_plots,
         loop_words=closed_loop_wording,
     )
-    return write_page(page, stock.tables, directory)
+    return page_files(page, stock.tables)
 
 
-def _write_closed_loop(runs: ClosedLoop, directory: str | os.PathLike[str]) -> Path:
+def advice_files(advice: Advice) -> Files:
+    """The report of any kind of advice."""
+    if advice.quota is not None and not advice.tables.keys() & {"policies", "catch_options", "catch_forecast"}:
+        raise InputError("this advice was made with evidence=False, so has nothing to report; advise again without it")
+    if advice.status == HOCKEY_STICK or isinstance(advice, PrecautionaryAdvice):
+        return assessment_files(AssessedStock.of_advice(advice), advice)
+    template = "withheld.html" if advice.quota is None else "advice.html"
+    return page_files(render_page(template, advice=advice, wording=wording, plots=advice_plots), advice.tables)
+
+
+def _closed_loop_files(runs: ClosedLoop) -> Files:
     tables = closed_loop_wording.tables(runs)
     page = render_page(
         "closed_loop.html",
@@ -75,7 +84,7 @@ def _write_closed_loop(runs: ClosedLoop, directory: str | os.PathLike[str]) -> P
         words=closed_loop_wording,
         plots=closed_loop_plots,
     )
-    return write_page(page, tables, directory)
+    return page_files(page, tables)
 
 
 def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike[str]) -> Path:
@@ -84,24 +93,22 @@ def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike
     Args:
         result: What `advise` or `closed_loop` returned, or a fit of one stock. A fit's report needs five retrospective
             refits.
-        directory: The folder to write to. It is made if need be, and files of the same names are replaced.
+        directory: The folder to write to. It is made if need be. An earlier run's files are removed, and all others
+            are left alone.
 
     Returns:
         The page's path.
 
     Raises:
-        InputError: If `result` is none of these, is a fit of several stocks, or is advice without its evidence.
+        InputError: If `result` is none of these, is a fit of several stocks, or is advice without its evidence; or if
+            a file that jaxpomdp did not write, or that has been changed since, has one of the names.
     """
+    folder = OutputFolder(Path(directory))
     if isinstance(result, ClosedLoop):
-        return _write_closed_loop(result, directory)
+        return folder.write(_closed_loop_files(result))
     if isinstance(result, Fit):
-        return write_assessment(AssessedStock.of_fit(result), directory)
+        folder.check(contents.ASSESSMENT)  # Before the refits.
+        return folder.write(assessment_files(AssessedStock.of_fit(result)))
     if not isinstance(result, Advice):
         raise InputError(f"write_report takes the result of advise, fit or closed_loop, not {type(result).__name__}")
-    if result.quota is not None and not result.tables.keys() & {"policies", "catch_options", "catch_forecast"}:
-        raise InputError("this advice was made with evidence=False, so has nothing to report; advise again without it")
-    if result.status == HOCKEY_STICK or isinstance(result, PrecautionaryAdvice):
-        return write_assessment(AssessedStock.of_advice(result), directory, result)
-    template = "withheld.html" if result.quota is None else "advice.html"
-    page = render_page(template, advice=result, wording=wording, plots=advice_plots)
-    return write_page(page, result.tables, directory)
+    return folder.write(advice_files(result))

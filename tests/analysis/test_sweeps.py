@@ -2,6 +2,8 @@ import dataclasses
 import json
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +12,8 @@ from hypothesis import strategies as st
 
 import jaxpomdp as jp
 from jaxpomdp.analysis import lockstep, sweep_workers
-from jaxpomdp.formats.saved import stored_members
 from jaxpomdp.numerics import schedule
+from jaxpomdp.runs import journal
 from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.stepwise import Stepwise
 from jaxpomdp.solvers.stopping import Convergence
@@ -123,9 +125,52 @@ def test_filed_members_are_reused_only_for_the_same_problem(tmp_path):
     assert (other.reused, other.set_aside) == (0, 4)
 
 
+@pytest.mark.parametrize("reads", ["directly", "as a JAX array", "inside jit and scan"])
+def test_filed_members_are_not_reused_after_one_number_of_a_large_array_changes(reads, tmp_path):
+    """From JAX 0.12.2, an array of over 1,024 bytes is not in a program's text."""
+    prices = np.ones(400)
+
+    def income(effort):
+        if reads == "inside jit and scan":
+            add = jax.jit(lambda total: total + (effort * prices).sum())
+            return jax.lax.scan(lambda total, _: (add(total), None), 0 * effort, length=1)[0]
+        return (effort * (prices if reads == "directly" else on_device)).sum()
+
+    for price, reused in [(1, 0), (1, 1), (101, 0), (1, 1)]:
+        prices[200] = price
+        on_device = jnp.array(prices)
+        result = jp.sweep(lambda effort: jp.MDP([[[1.0]]], [[income(effort)]], 0.5), {"effort": [2]}, folder=tmp_path)
+        assert (result.to_frame()["lower"][0], result.reused) == (pytest.approx(4 * (399 + price)), reused)
+
+
+def test_a_resumed_sweep_whose_grid_changed_is_solved_again(tmp_path):
+    grid = {}
+
+    def build(r):
+        return jp.harvest_mdp(jp.Logistic(r, 1.0), grid["stocks"], jp.Normal(0.1))
+
+    for grid["stocks"] in (np.linspace(0, 1, 150), np.linspace(0, 3, 150)):
+        (row,) = jp.sweep(build, {"r": [0.5]}, folder=tmp_path).to_frame().itertuples()
+    assert row.lower == pytest.approx(float(jp.solve(build(0.5)).values.mean()))
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_build_that_calls_back_to_python_is_always_solved_again(tmp_path):
+    settings = {}
+
+    def build(effort):
+        reward = jax.pure_callback(lambda x: np.asarray(x) * settings["price"], effort, effort)
+        return jp.MDP([[[1.0]]], [[reward]], 0.5)
+
+    for settings["price"] in (1.0, 5.0):
+        with pytest.warns(UserWarning, match="no member is filed or reused"):
+            result = jp.sweep(build, {"effort": [2]}, folder=tmp_path)
+        assert result.to_frame()["lower"][0] == pytest.approx(4 * settings["price"])
+
+
 def test_a_version_1_member_still_opens():
     path = Path(__file__).parent.parent / "fixtures" / "v1-sweep-member.json"
-    lower, status, upper = stored_members.read_member(path, [()] * 3)
+    lower, status, upper = journal.read_entry(path)["arrays"]
     assert lower <= 2 / (1 - 0.5) <= upper < lower + 1e-9
     assert stopping.STATUSES[status] == "converged"
 

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from jaxpomdp.cli.main import run
+from jaxpomdp.reporting import contents
 from tests.helpers import run_python, simulated_stock
 
 
@@ -26,7 +27,7 @@ def test_advise_without_a_file_says_that_the_stock_is_simulated(tmp_path, capsys
     assert 0 < result["quota"] < result["estimate"]
     assert result["lower"] <= result["upper"]
     assert "simulated" in result["warnings"][0]
-    assert (tmp_path / "report.html").exists()
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.of_advice(False, False, False)}
 
 
 @pytest.mark.slow

@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.advice.resumable import run_resumably
+from jaxpomdp.analysis.closed_loop.blocks import Trial, run_in_blocks
 from jaxpomdp.analysis.closed_loop.world import Scenario
 from jaxpomdp.cli.main import run
+from jaxpomdp.numerics import digests
+from jaxpomdp.reporting import contents
 from tests.helpers import simulated_stock
 from tests.reporting.pages import outside_references
 
@@ -31,46 +33,59 @@ def logistic_stock(**options):
     return jp.SurplusProduction(jp.Logistic(r=0.4, K=1000), history=[1.0] * 30, **options)
 
 
-def test_only_results_that_still_apply_are_reused(tmp_path):
+def in_blocks(folder, procedure, replicates, truth=None, **scenario):
+    trial = Trial(truth or logistic_stock(), Scenario.of(5, **scenario))
+    runs, blocks = run_in_blocks({"trial": trial}, {"it": procedure}, replicates, folder)
+    return runs["trial"], blocks.reused
+
+
+def test_only_results_that_still_apply_are_reused(tmp_path, monkeypatch):
     def resumed(quota=90, sigma_g=0.1, **scenario):
-        procedures = {"steady": jp.ConstantCatch(quota)}
-        return run_resumably(logistic_stock(sigma_g=sigma_g), procedures, Scenario.of(5, **scenario), 61, tmp_path)
+        return in_blocks(tmp_path, jp.ConstantCatch(quota), 61, logistic_stock(sigma_g=sigma_g), **scenario)
 
-    first = resumed()
-    direct = jp.closed_loop(logistic_stock(), {"steady": jp.ConstantCatch(90)}, years=5, replicates=61)
-    assert (first.reused, len(first.entries)) == (0, 2)
-    pd.testing.assert_frame_equal(first.runs.to_frame(), direct.to_frame(), rtol=1e-9)
+    first, reused = resumed()
+    direct = jp.closed_loop(logistic_stock(), {"it": jp.ConstantCatch(90)}, years=5, replicates=61)
+    damaged, _ = tmp_path.iterdir()
+    assert reused == 0
+    pd.testing.assert_frame_equal(first.to_frame(), direct.to_frame(), rtol=1e-9)
 
-    entry = json.loads(first.entries[0].read_text())
+    entry = json.loads(damaged.read_text())
     entry["result"]["stock"]["data"] = entry["result"]["stock"]["data"].swapcase()
-    first.entries[0].write_text(json.dumps(entry))
-    again = resumed()
-    assert again.reused == 1
-    pd.testing.assert_frame_equal(again.runs.to_frame(), first.runs.to_frame(), check_exact=True)
-    assert [resumed(**change).reused for change in ({}, {"quota": 91}, {"sigma_g": 0.2}, {"seed": 1})] == [2, 0, 0, 0]
+    damaged.write_text(json.dumps(entry))
+    again, reused = resumed()
+    assert reused == 1
+    pd.testing.assert_frame_equal(again.to_frame(), first.to_frame(), check_exact=True)
+    assert [resumed(**change)[1] for change in ({}, {"quota": 91}, {"sigma_g": 0.2}, {"seed": 1})] == [2, 0, 0, 0]
+    monkeypatch.setattr(digests, "of_code", lambda: "another commit")
+    assert resumed()[1] == 0
 
 
-def test_a_users_own_procedure_cannot_be_filed(tmp_path):
+def test_a_users_own_procedure_is_run_again(tmp_path):
+    settings = {}
+
     def own(catch, index, memory):
-        return catch[:, -1], memory
+        return np.full(len(catch), settings["quota"]), memory
 
-    with pytest.raises(jp.InputError, match="runs with own cannot be resumed"):
-        run_resumably(logistic_stock(), {"own": jp.LimitedChange(own)}, Scenario.of(5), 2, tmp_path)
+    for settings["quota"] in (10.0, 20.0):
+        runs, reused = in_blocks(tmp_path, own, 2)
+        assert (reused, set(runs.quota.ravel())) == (0, {settings["quota"]})
+    assert not list(tmp_path.iterdir())
 
 
-def test_an_entry_of_version_1_is_reused(tmp_path):
+def test_an_entry_of_version_1_still_opens(tmp_path):
     """It holds two replicates of a logistic stock with no noise, from which 50 is taken for five years."""
-    arguments = (logistic_stock(), {"steady": jp.ConstantCatch(90)}, Scenario.of(5), 2, tmp_path)
-    (path,) = run_resumably(*arguments).entries
+    arguments = (tmp_path, jp.ConstantCatch(90), 2)
+    in_blocks(*arguments)
+    (path,) = tmp_path.iterdir()
     shutil.copy(FIXTURE, path)
-    runs, _, reused = run_resumably(*arguments)
+    runs, reused = in_blocks(*arguments)
     left = runs.stock[..., :-1] - 50
     assert reused == 1
     assert (runs.catch == 50).all()
     np.testing.assert_allclose(runs.stock[..., 1:], left + 0.4 * left * (1 - left / 1000))
     path.write_text(FIXTURE.read_text().replace('"version": 1', '"version": 99'))
     with pytest.raises(jp.InputError, match="format version 99"):
-        run_resumably(*arguments)
+        in_blocks(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +118,7 @@ def test_a_killed_run_resumes_to_the_same_report(table, tmp_path, capsys):
     assert "<b>" not in page
     assert "<i>" not in page
     assert outside_references(page) == []
+    assert {path.name for path in whole.glob("[!.]*")} == {*contents.CLOSED_LOOP, "finished"}
 
     command = [sys.executable, "-m", "jaxpomdp", "evaluate", str(table), *SMALL, "--out", str(killed)]
     process, deadline = subprocess.Popen(command, stdout=subprocess.DEVNULL), time.monotonic() + 300

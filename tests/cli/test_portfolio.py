@@ -12,7 +12,9 @@ import pytest
 import jaxpomdp as jp
 from jaxpomdp.advice import portfolio
 from jaxpomdp.cli.main import run
-from jaxpomdp.formats.saved import journal
+from jaxpomdp.numerics import checks, digests, memory
+from jaxpomdp.reporting import contents
+from jaxpomdp.runs import journal
 from tests.helpers import outputs_of_two, simulated_stock, start_python
 
 
@@ -113,6 +115,37 @@ def test_changed_data_or_options_are_never_mixed_with_old_results(finished, stoc
     assert json.loads(capsys.readouterr().out)["reused"] == 0
 
 
+def one_stock(stocks, folder, capsys):
+    """What the command says of the stock "a" alone."""
+    pd.read_csv(stocks).query("stock == 'a'").to_csv(folder / "a.csv", index=False)
+    assert run(["portfolio", str(folder / "a.csv"), "--out", str(folder), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_results_of_other_code_stay_on_disk_and_are_not_used(finished, stocks, tmp_path, capsys, monkeypatch):
+    """The other code has the same version number, and gives a quota of 6,900."""
+    with monkeypatch.context() as other_code:
+        other_code.setattr(digests, "of_code", lambda: "another commit")
+        other_code.setattr(portfolio, "_compute_record", lambda *_: {"status": "ok", "quota": 6900, "warnings": []})
+        other_code.setattr("jaxpomdp.reporting.portfolio.render_page", lambda *_, **__: "")
+        assert [one_stock(stocks, tmp_path, capsys)["reused"] for _ in range(2)] == [0, 1]
+    (old,) = tmp_path.glob("finished/*.json")
+    result = one_stock(stocks, tmp_path, capsys)
+    assert (result["reused"], result["set_aside"]) == (0, 1)
+    assert result["stocks"][0]["quota"] == pytest.approx(summary(finished)["quota"][0])
+    assert journal.read_entry(old)["quota"] == 6900
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.PORTFOLIO, "finished", "a.csv"}
+
+
+def test_a_refusal_for_lack_of_memory_is_not_filed(finished, stocks, tmp_path, capsys, monkeypatch):
+    with monkeypatch.context() as small_machine:
+        small_machine.setattr(checks, "_ALWAYS_FITS", 0)
+        small_machine.setattr(memory, "limit", lambda: 1e5)
+        (refused,) = one_stock(stocks, tmp_path, capsys)["stocks"]
+    assert (refused["status"], "GB of memory" in refused["notes"]) == ("failed", True)
+    assert one_stock(stocks, tmp_path, capsys)["stocks"][0]["quota"] == pytest.approx(summary(finished)["quota"][0])
+
+
 def test_a_version_1_result_still_opens():
     record = journal.read_entry(Path(__file__).parent.parent / "fixtures" / "v1-portfolio-entry.json")
     table, rebuilt, values = portfolio._tables([record | {"stock": "a", "sigma_m": 0.1}])
@@ -142,3 +175,4 @@ def test_fit_reports_every_stock(stocks, tmp_path, capsys):
     assert run(["fit", str(stocks), "--out", str(tmp_path)]) == 0
     assert "too short" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "fits.csv")["status"].value_counts().to_dict() == {"converged": 12, "failed": 2}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.FITS}

@@ -6,22 +6,22 @@ from pathlib import Path
 import pytest
 
 from jaxpomdp.advice import portfolio
-from jaxpomdp.formats.saved import journal
 from jaxpomdp.reporting.figures import data_uri, single_panel
-from jaxpomdp.reporting.portfolio import write_portfolio
+from jaxpomdp.reporting.portfolio import portfolio_files
+from jaxpomdp.runs import journal
 from tests.reporting.pages import outside_references
 
 OUTSIDE = "https://example.org/x"
 
 
 @pytest.fixture(scope="module")
-def page(tmp_path_factory):
+def page():
     """A portfolio's page, from a stored result, so that nothing is fitted or solved."""
     record = journal.read_entry(Path(__file__).parent.parent / "fixtures" / "v1-portfolio-entry.json")
     tables = portfolio._tables([record | {"stock": "a", "sigma_m": 0.1}])
     options = {"growth": "beverton-holt", "discount": 0.95, "seed": 0}
     result = portfolio.Portfolio(*tables, [record["warnings"]], [], options, reused=1, set_aside=0)
-    return write_portfolio(result, tmp_path_factory.mktemp("portfolio")).read_text()
+    return portfolio_files(result)["report.html"].decode()
 
 
 def embedded(svg):

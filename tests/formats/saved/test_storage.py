@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.formats.saved import journal
+from jaxpomdp.runs import journal
+from jaxpomdp.runs.folders import OutputFolder
 from tests.helpers import graph_value, random_arrays, small_harvest, with_surveys
 from tests.planning import tiny
 
@@ -52,7 +53,9 @@ def test_sparse_lagged_and_average_solutions_come_back_whole(tmp_path):
 @pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
 def test_every_stored_file_opens(path):
     """The folder is listed, so that a file added for a new version cannot be forgotten."""
-    if path.suffix == ".json":
+    if path.is_dir():  # An output folder, which can be written to again.
+        OutputFolder(path).check([file.name for file in path.glob("[!.]*")])
+    elif path.suffix == ".json":
         assert journal.read_entry(path)
     else:
         stored = jp.load(path)
