@@ -24,7 +24,7 @@ class _ReadingOption(NamedTuple):
 _READING_OPTIONS = {
     "year": _ReadingOption(str, "COLUMN", "The column of years."),
     "biomass": _ReadingOption(str, "COLUMN", "The column of absolute biomass."),
-    "catch": _ReadingOption(str, "COLUMN", "The column of catches."),
+    "catch": _ReadingOption(list[str], "COLUMN", "The column of catches. Repeat it to add up several."),
     "decimal": _ReadingOption(str, "MARK", "The decimal mark, . or ,"),
     "catch_factor": _ReadingOption(float, "X", "Multiply the catch, to put it in the biomass's units."),
     "sheet": _ReadingOption(str, "NAME", "The workbook's sheet."),
@@ -32,6 +32,18 @@ _READING_OPTIONS = {
     "index": _ReadingOption(list[str], "COLUMN", "A column to read as a relative index. Repeat it for several."),
     "index_file": _ReadingOption(Path, "FILE", "A separate table of indices, as for JABBA."),
     "se_file": _ReadingOption(Path, "FILE", "A table of those indices' standard errors, on the log scale."),
+    "stock_column": _ReadingOption(
+        list[str], "COLUMN", "The column that names each row's stock. Repeat it if several do."
+    ),
+    "effort": _ReadingOption(str, "COLUMN", "A column of fishing effort. The catch divided by it is an index."),
+    "se": _ReadingOption(list[str], "[SERIES=]COLUMN", "A series' standard errors, on the log scale."),
+    "sd": _ReadingOption(list[str], "[SERIES=]COLUMN", "A series' standard errors, in its own units."),
+    "cv": _ReadingOption(list[str], "[SERIES=]COLUMN", "A series' coefficients of variation."),
+    "timing_column": _ReadingOption(
+        list[str], "[INDEX=]COLUMN", "When an index was observed: a share or a decimal year."
+    ),
+    "series_column": _ReadingOption(str, "COLUMN", "Beside one column of values, the column that says what each is."),
+    "value_column": _ReadingOption(str, "COLUMN", "That column of values."),
 }
 
 

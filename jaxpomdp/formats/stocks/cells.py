@@ -32,7 +32,8 @@ _DATE = re.compile(  # Each alternative captures only the year.
     r"|(?:[A-Za-z]{3,9}[-/. ]+|\d\d?[-/]|\w{1,9}[-/. ]+\w{1,9}[-/., ]+)(\d{4})(?: \d\d?:.*)?"  # Jul 2019, 1/7/2019.
     r"|([12]\d{3})[01]\d[0-3]\d"  # 20190701.
 )
-_CALENDAR_YEAR = re.compile(r"(1[89]|20)\d\d")
+CALENDAR_YEARS = range(1500, 2200)
+_RECENT_YEAR = re.compile(r"(1[89]|20)\d\d")
 _YEAR_AS_NUMBER = re.compile(r"([12][,. ']\d{3}|\d{1,4})(?:[.,]0+)?", re.ASCII)  # 2019, 2,019, 2019.0.
 
 
@@ -128,8 +129,8 @@ def holds_a_row(text: str) -> bool:
     words = [word for word in map(clean, re.split(r"[\s,;|]+", text[:MAX_CELL_LENGTH])) if word is not None]
     first = next((position for position, word in enumerate(words) if is_number(word)), len(words))
     values = words[first:]
-    has_year = any(_CALENDAR_YEAR.fullmatch(word) for word in values[:2])
-    is_list_of_years = all(map(_CALENDAR_YEAR.fullmatch, values)) and first > 0  # As in "Revised in 2019, 2020".
+    has_year = any(_RECENT_YEAR.fullmatch(word) for word in values[:2])
+    is_list_of_years = all(map(_RECENT_YEAR.fullmatch, values)) and first > 0  # As in "Revised in 2019, 2020".
     is_one_value = is_number(text.strip()) or (first > 0 and len(values) < 3)
     return has_year and len(values) > 1 and all(map(is_number, values)) and not (is_list_of_years or is_one_value)
 

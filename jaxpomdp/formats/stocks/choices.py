@@ -27,7 +27,8 @@ def without_blanks(record: Record) -> Record:
     fault = f"the table has no {' and no '.join(lacking)} for this stock" if lacking else None
     if filled and not (biomass or indices):
         fault = f"{fault}, only recruits, in {filled[0].title}"
-    return record._replace(biomass=biomass, catch=catch, indices=indices, fault=fault)
+    others = [*record.others, *filter(_is_recruitment, filled)]
+    return record._replace(biomass=biomass, catch=catch, indices=indices, others=others, fault=fault)
 
 
 def _precedence(record: Record) -> tuple[bool, list[list[int]]]:

@@ -43,6 +43,14 @@ _RARE_NAMES = {"year": ("time",), "biomass": (), "catch": ("ct",)}
 _DERIVED = re.compile(
     r"\b(cv|sd|se|ci|lo|hi|low|high|lower|upper|min|max|rate|ratio|per|log|ln|limit|target|msy|error|class)\b"
 )
+# What managers allow, and what is expected to happen. Neither is a record of what did.
+LIMIT = re.compile(r"\b(ta[cl]s?|tacc|quotas?|acl|abc|ofl|allowable|allocation|advi[cs]ed?|agreed|limit|target)\b")
+FORECAST = re.compile(r"\b(forecast|project(ed|ion)|predict(ed|ion)|expected|assumed|planned|proposed)\b")
+_EFFORT = re.compile(r"\b(effort|hooks|hours|days|trips)\b")
+_NOT_AN_AMOUNT = re.compile(
+    r"\b(value|price|revenue|length|depth|age|share|percent|pct|proportion|cumulative|mean|average|index|[cln]pue"
+    r"|vessels|boats|permits|licen[cs]es|tags|hunters|year|date)\b"
+)
 # Each label's names, normalised and without spaces.
 _LABELS = {
     "stock": "stock|stockname|stockcode|stocklong|fishstock|stockkeylabel",
@@ -52,8 +60,8 @@ _LABELS = {
     "assessment month": "assessmentmonth",
     "assessment key": "assessmentkey|assessmentid|assessid",
     "purpose": "purpose",
-    "variable": "parameter|variable|metric|series|quantity|measure|indicator",
-    "value": "value",
+    "variable": "parameter|variable|metric|series|quantity|measure|indicator|tsid",
+    "value": "value|tsvalue",
     "description": "description",
     "unit": "units?",
 }
@@ -106,6 +114,20 @@ def label_columns(headings: Sequence[Any]) -> dict[str, int]:
     return {label: labels.index(label) for label in labels if label}
 
 
+def is_effort(heading: Any) -> bool:
+    """Whether a heading names fishing effort, as "Effort index" does and "kg per 1000 hooks" does not."""
+    numerator = re.split(r"\bper\b", normalise(str(heading).replace("/", " per ")))[0]
+    is_rate = re.search(r"\b([cln]pue|catch|landings|kg|lbs?|t|tonnes)\b", numerator)
+    return _EFFORT.search(numerator) is not None and not is_rate
+
+
+def is_no_catch(heading: Any) -> bool:
+    """Whether a heading rules out an amount that was caught, as "Catch limit" and "Landings value" do."""
+    words = normalise(heading)
+    is_other_measure = any(pattern.search(parse_heading(heading).name) for pattern in (_NOT_AN_AMOUNT, _EFFORT))
+    return is_other_measure or any(pattern.search(words) for pattern in (_DERIVED, LIMIT, FORECAST))
+
+
 def has_usual_name(heading: Any, role: str) -> bool:
     """Whether a heading is one of a role's own names, rather than a phrase that mentions it."""
     return parse_heading(heading).name in (*_USUAL_NAMES[role], *_RARE_NAMES[role])
@@ -118,8 +140,10 @@ def _matches_by_preference(headings: Sequence[Any], role: str, chosen: str | Non
         normalised = normalise(chosen)
         return [
             [str(heading).strip() == chosen for heading in headings],
+            [role == "index" and str(heading).strip() == f"index_{chosen}" for heading in headings],
             [normalise(heading) == normalised for heading in headings],
             [name == normalised for name in names],
+            [role == "index" and normalise(heading) == f"index {normalised}" for heading in headings],
         ]
     usual_names = _USUAL_NAMES[role]
     if role == "stock":
@@ -127,7 +151,8 @@ def _matches_by_preference(headings: Sequence[Any], role: str, chosen: str | Non
     if role == "cv":
         return [[name in usual_names for name in names]]
 
-    plain = ["" if _DERIVED.search(normalise(text)) else name for text, name in zip(headings, names, strict=True)]
+    is_excluded = is_no_catch if role == "catch" else lambda text: _DERIVED.search(normalise(text))
+    plain = ["" if is_excluded(text) else name for text, name in zip(headings, names, strict=True)]
     rare_names = {*_RARE_NAMES[role], *(name.replace(" ", "") for name in usual_names)}
     return [
         [role == name == "year" for name in names],  # "Year" itself wins over a "Date" or a "Season" beside it.
@@ -142,6 +167,11 @@ def is_unit_heading(heading: Any) -> bool:
     return re.search(r"^units? |(units?|description)$", parse_heading(heading).name) is not None
 
 
+def is_remark_heading(heading: Any) -> bool:
+    """Whether a column holds words about its row, and no series."""
+    return is_unit_heading(heading) or re.fullmatch(r"(note|comment|remark|source)s?", normalise(heading)) is not None
+
+
 def candidate_columns(headings: Sequence[Any], role: str, chosen: str | None = None) -> list[int]:
     """The columns that may play a role: by the heading that the user chose, else by a usual name, else by a keyword."""
     for matches in _matches_by_preference(headings, role, chosen):
@@ -150,26 +180,47 @@ def candidate_columns(headings: Sequence[Any], role: str, chosen: str | None = N
     return []
 
 
-def quote_all(headings: Sequence[Any]) -> str:
+def chosen_columns(headings: Sequence[Any], role: str, chosen: str) -> list[int]:
+    """The columns that one use of an option means: a heading, or several between commas or plus signs."""
+    if columns := candidate_columns(headings, role, chosen):
+        return columns
+    parts = [candidate_columns(headings, role, part.strip()) for part in re.split("[,+]", chosen) if part.strip()]
+    return [column for columns in parts for column in columns] if all(parts) else []
+
+
+def all_chosen(headings: Sequence[Any], role: str, chosen: Sequence[str]) -> list[int]:
+    """The columns of an option that may be repeated."""
+    return list(dict.fromkeys(column for text in chosen for column in chosen_columns(headings, role, text)))
+
+
+def quote_all(headings: Sequence[Any], most: int | None = _MAX_QUOTED_HEADINGS) -> str:
     """Headings or names, as a list for a message."""
     texts = [str(heading).strip() for heading in headings]
     quoted = [repr(text[:QUOTED_LENGTH]) for text in texts if text]
-    ellipsis = ", …" if len(quoted) > _MAX_QUOTED_HEADINGS else ""
-    return ", ".join(quoted[:_MAX_QUOTED_HEADINGS]) + ellipsis
+    return ", ".join(quoted[:most]) + (", …" if len(quoted[:most]) < len(quoted) else "")
+
+
+def repeated_option(option: str, headings: Sequence[Any]) -> str:
+    """As in `--catch 'Trawl' --catch 'Line'`."""
+    return " ".join(f"{option} {str(heading).strip()!r}" for heading in headings)
 
 
 def several_columns_error(candidates: Sequence[Any], role: str) -> InputError:
     """For a role that any of these headings might play."""
     listed = quote_all(candidates)
-    return InputError(f"the table has {len(candidates)} {role} columns, {listed}; choose one with --{role}")
+    other_way = ", or repeat that to add them up" if role == "catch" else ""
+    return InputError(f"the table has {len(candidates)} {role} columns, {listed}; choose one with --{role}{other_way}")
 
 
-def no_column_error(headings: Sequence[Any], role: str, chosen: str | None) -> InputError:
-    """For a role that none of these headings plays."""
-    wanted = f"named {chosen!r}" if chosen else f"for {role!r}"
-    other_way = ", or a relative index with --index or --index-file" if role == "biomass" and not chosen else ""
+def no_column_error(headings: Sequence[Any], missing: Sequence[tuple[str, str | None]]) -> InputError:
+    """For the roles that none of these headings plays, each with the heading that the user gave for it, if any."""
+    wanted = [f"named {chosen!r}" if chosen else f"for {role!r}" for role, chosen in missing]
+    options = list(dict.fromkeys(f"--{role}" for role, _ in missing))
+    other_ways = ", or a relative index with --index or --index-file, or effort with --effort"
     return InputError(
-        f"the table has no column {wanted} among {quote_all(headings)}; name one with --{role}{other_way}"
+        f"the table has no column {' or '.join(wanted)} among {quote_all(headings)}; "
+        f"name {'one' if len(missing) == 1 else 'them'} with {' and '.join(options)}"
+        f"{other_ways if ('biomass', None) in missing else ''}"
     )
 
 
@@ -179,5 +230,5 @@ def find_column(headings: Sequence[Any], role: str, chosen: str | None) -> int:
     if len(columns) > 1:
         raise several_columns_error([headings[column] for column in columns], role)
     if not columns:
-        raise no_column_error(headings, role, chosen)
+        raise no_column_error(headings, [(role, chosen)])
     return columns[0]

@@ -1,4 +1,4 @@
-"""Which columns are relative abundance indices, what each is called, and which columns give its errors and timing."""
+"""Which columns are relative abundance indices, and what each is called."""
 
 import itertools
 import re
@@ -10,13 +10,16 @@ from jaxpomdp.formats.stocks.cells import normalise
 
 _EXPLICIT = re.compile(r"(?is)index(?:_(.+))?")
 _NAME_AFTER_INDEX = re.compile(r"(?is)index(?:[_ .-]+(.+))?")
-# What may accompany an index, with the words for it. An index's error is its "se" if it has both that and a "cv".
-_COMPANIONS = {"se": ("se", "log se", "se log", "logse", "log sd", "sdlog"), "cv": ("cv",), "timing": ("timing",)}
 _STATISTIC = r"se|logse|sd|sdlog|cv|ci|timing|lo|hi|low|high|lower|upper|lwr|upr|min|max|error|var|variance"
 
 _USUAL_NAME = re.compile(
     r"\b([cln]pue\d*|catch (per|rate)|[a-z]*b (over |div )?[a-z]*b ?(msy|0)|depletion)\b"
     r"|^(bt|obsi|survey|index ?\d+|index .*)$"
+)
+# Words that tell one survey from another, and so show that "Trawl index" or `index_spring` is one.
+_SURVEY = re.compile(
+    r"\b(survey|[cln]pue|abundance|biomass|ssb|stock|population|adults?|spawn\w+|fishery|commercial|standardi[sz]ed"
+    r"|trawl|acoustic|(long)?line|seine|gillnet|trap|aerial|egg|larval|i?bi?ts|spring|summer|autumn|fall|winter|q[1-4])\b"
 )
 _STOCK_SIZE = re.compile(r"\b(abundance|biomass|ssb|survey|stock size|b)\b")
 _RELATIVE = re.compile(r"\b(index|indices|relative|per)\b")
@@ -45,31 +48,26 @@ def sounds_relative(heading: Any) -> bool:
     return _STOCK_SIZE.search(words) is not None and (has_relative_unit or _RELATIVE.search(words) is not None)
 
 
+def names_a_survey(words: str) -> bool:
+    """Whether normalised words name a kind of survey, or are only a number or a letter that tells two apart."""
+    return _SURVEY.search(words) is not None or re.fullmatch(r"[a-z]|\d+", words) is not None
+
+
 def explicit_columns(headings: Sequence[Any]) -> list[int]:
-    """Those headed `index` or `index_NAME`, but for a statistic of another, such as `index_upper` beside `index`."""
-    words = {column: normalise(heading) for column, heading in enumerate(headings) if is_explicit(heading)}
-    stems = {column: re.sub(rf"( (log|{_STATISTIC}))+$", "", text) for column, text in words.items()}
-    return [column for column, stem in stems.items() if stem == words[column] or stem not in words.values()]
+    """Those headed `index` or `index_NAME`."""
+    return [column for column, text in enumerate(headings) if is_explicit(text) and not headers.is_effort(text)]
 
 
 def usual_columns(headings: Sequence[Any]) -> list[int]:
-    """Those with a usual name for an index; failing that, any with the word "index"."""
-    possible = [
-        column
+    """Those with a usual name for an index; failing that, a survey's name with the word "index"."""
+    words = {
+        column: normalise(heading)
         for column, heading in enumerate(headings)
-        if not _NOT_AN_INDEX.search(normalise(heading)) and not headers.is_unit_heading(heading)
-    ]
-    usual = [column for column in possible if sounds_relative(headings[column])]
-    return usual or [column for column in possible if "index" in normalise(headings[column]).split()]
-
-
-def chosen_columns(headings: Sequence[Any], chosen: str) -> list[int]:
-    """The columns that one `--index` means: a heading, the NAME of an `index_NAME`, or several between commas."""
-    for heading in (chosen, f"index_{chosen}"):
-        if columns := headers.candidate_columns(headings, "index", heading):
-            return columns
-    parts = [chosen_columns(headings, part.strip()) for part in chosen.split(",")] if "," in chosen else []
-    return [column for columns in parts for column in columns] if all(parts) else []
+        if not (_NOT_AN_INDEX.search(normalise(heading)) or headers.is_unit_heading(heading))
+        and not headers.is_effort(heading)
+    }
+    usual = [column for column in words if sounds_relative(headings[column])]
+    return usual or [column for column, text in words.items() if "index" in text.split() and _SURVEY.search(text)]
 
 
 def name_of(heading: Any, is_alone: bool = False) -> str:
@@ -79,34 +77,6 @@ def name_of(heading: Any, is_alone: bool = False) -> str:
         return ""
     match = _EXPLICIT.fullmatch(text) or _NAME_AFTER_INDEX.fullmatch(text)
     return (match[1] or "") if match else text
-
-
-def companion_columns(headings: Sequence[Any], index_heading: Any, takes_bare: bool) -> dict[str, int]:
-    """An index's "se", "cv" and "timing" columns, headed as in `se_NAME` or "CPUE CV".
-
-    With `takes_bare`, a column headed only `se` or `timing` is its too. A bare `cv` is settled for each stock.
-    """
-    owners = [
-        text for text in (name_of(index_heading), index_heading, headers.parse_heading(index_heading).name) if text
-    ]
-    texts = [str(heading).strip() for heading in headings]
-    words = [normalise(heading) for heading in headings]
-    found = {}
-    for kind, spellings in _COMPANIONS.items():
-        pairs = itertools.product(map(normalise, owners), spellings)
-        accepted = [text for owner, word in pairs for text in (f"{word} {owner}", f"{owner} {word}")]
-        accepted += spellings if takes_bare and kind != "cv" else ()
-        # The exact spelling comes first, since two names may differ only in case or punctuation.
-        exact = f"{kind}_{name_of(index_heading)}"
-        columns = [texts.index(exact)] if exact in texts else [words.index(text) for text in accepted if text in words]
-        if columns:
-            found[kind] = columns[0]
-    return found
-
-
-def is_companion(heading: Any) -> bool:
-    """Whether a heading starts as an index's error or timing does."""
-    return re.match(r"(?i)\s*(se|cv|timing)(_|\s*$)", str(heading)) is not None
 
 
 def numbers_the_rows(column: Sequence[Any], is_first: bool, has_other_series: bool) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.formats.stocks import cells
-from jaxpomdp.formats.stocks.layout import TableSource
+from jaxpomdp.formats.stocks.layout import SETTLED_INDICES, TableSource
 from jaxpomdp.formats.stocks.layouts.detect import find_records
 from jaxpomdp.formats.stocks.records import Record, Records
 from jaxpomdp.formats.stocks.sheets import Sheet
@@ -112,7 +112,7 @@ def read_stocks(
     *,
     year: str | None = None,
     biomass: str | None = None,
-    catch: str | None = None,
+    catch: str | Sequence[str] | None = None,
     decimal: str | None = None,
     catch_factor: float | None = None,
     sheet: str | None = None,
@@ -120,17 +120,26 @@ def read_stocks(
     index: str | Sequence[str] | None = None,
     index_file: str | os.PathLike[str] | pd.DataFrame | None = None,
     se_file: str | os.PathLike[str] | pd.DataFrame | None = None,
+    stock_column: str | Sequence[str] | None = None,
+    effort: str | None = None,
+    se: str | Sequence[str] | Mapping[str, str] | None = None,
+    sd: str | Sequence[str] | Mapping[str, str] | None = None,
+    cv: str | Sequence[str] | Mapping[str, str] | None = None,
+    timing_column: str | Sequence[str] | Mapping[str, str] | None = None,
+    series_column: str | None = None,
+    value_column: str | None = None,
 ) -> pd.DataFrame:
     """Read a stock table as people save them, or as ICES, NOAA and the RAM Legacy database publish them.
 
     The layout, the columns, the units and the decimal mark are found from the table itself. A warning tells how it was
-    read, if there is anything to tell. Of several stocks, one that cannot be read is left out, with its reason.
+    read, and names every row and column of numbers that is not used. Of several stocks, one that cannot be read is left
+    out, with its reason.
 
     Args:
         source: A CSV, TSV or Excel file, or a DataFrame.
         year: The heading of the column of years.
         biomass: The heading of the column of absolute biomass.
-        catch: The heading of the column of catches.
+        catch: The heading of the column of catches, or a list of columns to add up.
         decimal: The decimal mark, "." or ",".
         catch_factor: Multiplies the catch, to put it in the biomass's units, in place of any conversion.
         sheet: The name of the workbook's sheet.
@@ -138,6 +147,15 @@ def read_stocks(
         index: The heading of a column to read as a relative index, or a list of them.
         index_file: A separate table of relative indices, as JABBA takes them: years, then a column for each index.
         se_file: A table like `index_file`, with those indices' standard errors on the log scale.
+        stock_column: The heading of the column that names each row's stock, or a list of columns that do so together.
+        effort: The heading of a column of fishing effort. The catch divided by it is a relative index.
+        se: The heading of a column of standard errors on the log scale. If the table has several series, say whose,
+            as in `{"CPUE": "error"}` or `["CPUE=error"]`.
+        sd: Likewise, for standard errors in the series' own units.
+        cv: Likewise, for coefficients of variation.
+        timing_column: Likewise, for when an index was observed, as a share of the year or a decimal year.
+        series_column: In a table with one column of values, the heading of the column that says what each is.
+        value_column: The heading of that column of values.
 
     Returns:
         A table with columns `stock`, `year`, `biomass` and `catch`, and `cv` if the source has one, in order of year
@@ -163,9 +181,7 @@ def read_stocks(
         0   cod  2019   1250.5  300.0
         1   cod  2020      NaN  280.5
     """
-    stocks = read_each_stock(
-        TableSource(source, year, biomass, catch, decimal, catch_factor, sheet, encoding, index, index_file, se_file)
-    )
+    stocks = read_each_stock(TableSource(**locals()))  # Its fields are this function's arguments.
     tables = [stock.rows.assign(stock=name) for name, stock in stocks.items() if not isinstance(stock.rows, str)]
     if not tables:
         raise _none_readable_error(stocks)
@@ -176,4 +192,6 @@ def read_stocks(
     table = pd.concat(tables, ignore_index=True)
     if table["biomass"].isna().all():
         table = table.drop(columns="biomass")
-    return table[_in_order(list(table.columns))]
+    table = table[_in_order(list(table.columns))]
+    table.attrs[SETTLED_INDICES] = [column for column in table.columns if column.startswith("index")]
+    return table

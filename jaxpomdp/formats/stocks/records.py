@@ -1,9 +1,11 @@
 """What every layout is reduced to: each stock's series, with their cells still as written."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jaxpomdp.formats.stocks import cells, headers, units
+
+CellsAt = Callable[[int], Sequence[Any]]  # A table's cells, as written, by their series' position among its headings.
 
 
 class Column(NamedTuple):
@@ -16,6 +18,7 @@ class Column(NamedTuple):
     stated_unit: str | None = None  # From a column or a row of units; None if the table has none.
     description: str = ""
     year_place: Callable[[int], str] | None = None  # Where its year is, if `place` would mislead.
+    decimal_mark: str | None = None  # If it is from another file than the stock's other columns.
 
     @property
     def unit(self) -> units.Unit | None:
@@ -44,7 +47,15 @@ class Index(NamedTuple):
 
     name: str  # Empty for the one that the result calls `index`.
     values: Column
-    companions: Mapping[str, Column]  # Any of "se", "cv" and "timing".
+    companions: Mapping[str, Column]  # By the kinds in `companions`.
+    is_effort: bool = False  # Then the index is the catch over these values.
+    extends: str | None = None  # The name of an index whose heading this one's only adds to. It may be about that one.
+    is_settled: bool = False  # Whether an earlier reading gave it, so that its `se` is known to be on the log scale.
+
+
+# What a record's `catch` holds: alternatives, the preferred first; parts that the user wants added; the columns whose
+# headings suggest a catch; or all those of a table that holds only catches. `catches` settles the last three.
+CatchKind = Literal["alternatives", "parts", "suggested", "fleets"]
 
 
 class Record(NamedTuple):
@@ -52,18 +63,18 @@ class Record(NamedTuple):
 
     labels: Mapping[str, str]  # Such as "assessment year" and "purpose", if the table gives them.
     biomass: Sequence[Column] = ()  # Alternatives, the preferred first. The chosen one may prove only relative.
-    catch: Sequence[Column] = ()  # Likewise alternatives.
-    cv: Column | None = None
+    catch: Sequence[Column] = ()
+    catch_kind: CatchKind = "alternatives"
+    biomass_errors: Mapping[str, Column] = {}  # By the kinds in `companions`.
     indices: Sequence[Index] = ()
+    others: Sequence[Column] = ()  # Every other column of numbers.
     notes: Sequence[str] = ()
     fault: str | None = None  # Why it cannot be read, if the layout shows that already.
     from_ram: bool = False  # The RAM Legacy database's layout chooses and names the columns itself.
 
     def columns(self) -> Iterator[Column]:
-        """All that hold numbers."""
-        yield from (*self.biomass, *self.catch)
-        if self.cv is not None:
-            yield self.cv
+        """All that have a role."""
+        yield from (*self.biomass, *self.catch, *self.biomass_errors.values())
         for index in self.indices:
             yield from (index.values, *index.companions.values())
 

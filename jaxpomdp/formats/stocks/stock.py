@@ -7,12 +7,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.stocks import choices, headers, scale
+from jaxpomdp.formats.stocks import catches, cells, choices, companions, headers, scale, surveys, years
 from jaxpomdp.formats.stocks.layout import TableSource
 from jaxpomdp.formats.stocks.records import Column, Index, Record
-from jaxpomdp.formats.stocks.values import ValueReader, Values
-
-_MAX_YEARS = 2500  # Fitting pads a series to at most 2,560 years.
+from jaxpomdp.formats.stocks.values import ValueReader, Values, known
 
 
 class Stock(NamedTuple):
@@ -25,41 +23,6 @@ class Stock(NamedTuple):
 
     rows: pd.DataFrame | str  # A string says why the stock cannot be read.
     notes: list[str]  # How the rows were read.
-
-
-def _is_known(values: Values) -> bool:
-    return not all(map(math.isnan, values.values()))
-
-
-def _read_index(index: Index, reader: ValueReader) -> dict[str, Values]:
-    """An index and its companions under their names in the result, but for any in which nothing is known."""
-    series = {"index": reader.index(index.values), "se": {}, "timing": {}}
-    if not _is_known(series["index"]):
-        return {}
-    if "se" in index.companions:
-        series["se"] = reader.log_se(index.companions["se"])
-    if "cv" in index.companions and not _is_known(series["se"]):
-        cv = reader.cv(index.companions["cv"], of_index=True)
-        series["se"] = {year: math.sqrt(math.log1p(value**2)) for year, value in cv.items()}
-    if "timing" in index.companions:
-        series["timing"] = reader.timing(index.companions["timing"])
-    suffix = f"_{index.name}" if index.name else ""
-    return {kind + suffix: values for kind, values in series.items() if _is_known(values)}
-
-
-def _read_indices(indices: Sequence[Index], reader: ValueReader) -> dict[str, Values]:
-    names = [index.name for index in indices]
-    if repeated := [index.values.heading for index in indices if names.count(index.name) > 1]:
-        raise InputError(f"the indices {headers.quote_all(repeated)} have one name; give each its own heading")
-    return {name: values for index in indices for name, values in _read_index(index, reader).items()}
-
-
-def _give_cv_to_index(indices: list[Index], cv: Column, notes: list[str]) -> list[Index]:
-    """In a stock without a biomass, a bare `cv` is that of its only index, or else of its unnamed one."""
-    owner = indices[0] if len(indices) == 1 else next((index for index in indices if not index.name), None)
-    if owner is None:
-        notes.append(f"{cv.heading!r} is not used, as there are several indices; head each one's column cv_NAME.")
-    return [index._replace(companions={"cv": cv, **index.companions}) if index is owner else index for index in indices]
 
 
 def _source_notes(size: Column | None, catch: Column) -> list[str]:
@@ -77,42 +40,57 @@ def _source_notes(size: Column | None, catch: Column) -> list[str]:
 
 def _as_frame(series: dict[str, Values], keeps_blank_years: bool) -> pd.DataFrame:
     amounts = [values for name, values in series.items() if name.partition("_")[0] in ("biomass", "catch", "index")]
-    years = sorted(
-        {year for values in amounts for year, value in values.items() if keeps_blank_years or not math.isnan(value)}
-    )
-    if years[-1] - years[0] > _MAX_YEARS:
-        raise InputError(f"the years run from {years[0]} to {years[-1]}; a series may span at most {_MAX_YEARS}")
-    columns = {name: [values.get(year, math.nan) for year in years] for name, values in series.items()}
-    return pd.DataFrame({"year": years, **columns})
+    span = sorted({year for values in amounts for year in (values if keeps_blank_years else known(values))})
+    years.check_centuries(span)
+    columns = {name: [values.get(year, math.nan) for year in span] for name, values in series.items()}
+    return pd.DataFrame({"year": span, **columns})
 
 
 def _read_rows(record: Record, table: TableSource, reader: ValueReader, has_many_stocks: bool) -> pd.DataFrame:
     """Notes go to the reader's list."""
-    size, catch_column, notes = choices.choose_series(record)
-    biomass = {} if size is None else reader.amounts(size, "biomass")
-    catch = reader.amounts(catch_column, "catch")
-    indices, cv = list(record.indices), record.cv
+    size, catch_column, notes = choices.choose_series(catches.settle(record, reader))
+    biomass = {} if size is None else reader.biomass(size)
+    catch = catches.without_unfished(reader.catch(catch_column), record, reader)
+    if not known(catch):
+        raise InputError("the table has no catch for this stock")
+    indices, errors = list(record.indices), record.biomass_errors
 
     settled = scale.Scale(True, table.catch_factor or 1.0, [])
     if size is not None and not record.from_ram:
         settled = scale.settle(size, catch_column, scale.typical_share(biomass, catch), table, has_many_stocks)
-    if settled.is_absolute and not record.from_ram:
+    is_told = size is None and catch_column not in record.catch  # How it was made up has a note of its own.
+    if settled.is_absolute and not (record.from_ram or is_told):
         notes = _source_notes(size, catch_column) + notes
     if size is not None and not settled.is_absolute:
-        name = size.heading if any(not index.name for index in indices) else ""
-        indices.insert(0, Index(name, size, {} if cv is None else {"cv": cv}))
-        biomass, cv = {}, None
-    elif size is None and cv is not None:
-        indices, cv = indices if cv.is_blank else _give_cv_to_index(indices, cv, notes), None
+        indices.insert(0, Index(size.heading if any(not index.name for index in indices) else "", size, errors))
+        biomass = {}
+    elif size is None:  # The table's `cv` is then that of this stock's only index, or of its unnamed one.
+        indices = [
+            index._replace(companions={**errors, **index.companions}) if len(indices) == 1 or not index.name else index
+            for index in indices
+        ]
     reader.notes += notes + settled.notes
 
     series = {"biomass": biomass, "catch": {year: value * settled.catch_factor for year, value in catch.items()}}
-    if cv is not None:
-        series["cv"] = reader.cv(cv)
-    index_series = _read_indices(indices, reader)
-    if not (index_series or _is_known(biomass)):
+    if size is not None and biomass and errors:
+        series["cv"] = surveys.read_errors(errors, size, biomass, reader, as_cv=True)
+    index_series = surveys.read_indices(indices, series["catch"], reader)
+    if not (any(name.startswith("index") for name in index_series) or known(biomass)):
         raise InputError("the table has no biomass or index for this stock")
     return _as_frame(series | index_series, keeps_blank_years=record.from_ram)
+
+
+def _unused_notes(record: Record, reader: ValueReader) -> list[str]:
+    """On every column of numbers that the reader did not take, whatever the reason."""
+    passed_over = [column for column in record.columns() if not reader.has_read(column)]
+    unused = [column for column in passed_over if cells.has_numbers(column.cells)]
+    unused += [column for column in record.others if not reader.has_read(column)]
+    if not unused:
+        return []
+    headings = list(dict.fromkeys(column.heading for column in unused))
+    note = f"Not used: {headers.quote_all(headings, most=None)}. --index, --catch and --biomass choose columns"
+    has_errors = any(companions.split_statistic(heading)[0] not in (None, "other", "timing") for heading in headings)
+    return [note + ("; errors need a heading such as cv_NAME, or --se, --sd or --cv." if has_errors else ".")]
 
 
 def read_stock(records: Sequence[Record], table: TableSource, decimal_mark: str, has_many_stocks: bool) -> Stock:
@@ -124,6 +102,7 @@ def read_stock(records: Sequence[Record], table: TableSource, decimal_mark: str,
     rows: pd.DataFrame | str
     try:
         rows = _read_rows(record, table, reader, has_many_stocks)
+        reader.notes += _unused_notes(record, reader)
     except InputError as error:
         rows = str(error)
     return Stock(rows, list(dict.fromkeys([*notes, *record.notes, *reader.notes])))

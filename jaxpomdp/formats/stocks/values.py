@@ -8,52 +8,58 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks import cells
 from jaxpomdp.formats.stocks.headers import QUOTED_LENGTH
 from jaxpomdp.formats.stocks.records import Column
+from jaxpomdp.formats.stocks.years import read_years
 
 Values = dict[int, float]  # By year, with NaN for what is unknown.
 
-_MAX_CV = 2  # A larger coefficient of variation is more likely a percentage without its sign.
-_MAX_LOG_SE = 3  # A larger standard error, a factor of 20, is more likely in the index's own units.
+MAX_CV = 2  # A larger coefficient of variation is more likely a percentage without its sign.
+MAX_LOG_SE = 3  # A larger standard error, a factor of 20, is more likely in the index's own units.
 _MISSING_CODES = (-9, -99, -999, -9999, -99999)  # As survey databases and assessment programs mark a gap.
+
+
+def known(values: Values) -> Values:
+    """Without the years in which nothing is."""
+    return {year: value for year, value in values.items() if not math.isnan(value)}
 
 
 def placed_text(columns: Iterable[Column]) -> Iterable[tuple[str, Any]]:
     """The cells from which a decimal mark can be inferred, each after its place."""
     for column in columns:
-        for position, cell in enumerate(column.cells):
+        for position, cell in enumerate(() if column.decimal_mark else column.cells):
             if isinstance(cell, str) and cell:
                 yield column.place(position), cells.clean(cell)
 
 
-def read_years(column: Column) -> list[int]:
-    """The year of each cell. None may come twice."""
-    place = column.year_place or column.place
-    positions: dict[int, int] = {}
-    for position, cell in enumerate(column.years):
-        year = cells.parse_year(cells.clean(cell))
-        if year is None:
-            raise InputError(
-                f"{place(position)}: year is {str(cell)[:QUOTED_LENGTH]!r}; "
-                "it must be a year such as 2019 or 2019/20, or a date with all four digits"
-            )
-        if year in positions:
-            raise InputError(
-                f"{place(positions[year])} and {place(position)}: duplicate year {year}; "
-                "keep one row for each stock and year"
-            )
-        positions[year] = position
-    return list(positions)
-
-
 class ValueReader:
-    """Reads columns that share a decimal mark, and gathers notes on them."""
+    """Reads columns that share a decimal mark, and keeps notes and a record of which it has read."""
 
     def __init__(self, decimal_mark: str) -> None:
         self.decimal_mark = decimal_mark
         self.notes: list[str] = []
+        self._places_read: set[Callable[[int], str]] = set()  # A column keeps its `place` when it is renamed.
 
-    def amounts(self, column: Column, role: str) -> Values:
-        """A biomass or a catch."""
-        return self._read(column, role, "a number, zero or more", self._amount)
+    def has_read(self, column: Column) -> bool:
+        """Whether a column's values have been taken."""
+        return column.place in self._places_read
+
+    def set_aside(self, column: Column) -> None:
+        """Count a column as read, since another has taken over its values."""
+        self._places_read.add(column.place)
+
+    def glance(self, column: Column) -> Values:
+        """Whatever numbers a column holds, unchecked. That does not count as reading it."""
+        years = (cells.parse_year(cells.clean(year)) for year in column.years)
+        numbers = (cells.parse_number(cells.clean(cell), self._mark(column)) for cell in column.cells)
+        pairs = zip(years, numbers, strict=True)
+        return {year: value for year, value in pairs if year is not None and value is not None and math.isfinite(value)}
+
+    def biomass(self, column: Column) -> Values:
+        """A stock's size."""
+        return self._read(column, "biomass", "a number, zero or more", self._amount)
+
+    def catch(self, column: Column, name: str = "catch") -> Values:
+        """A catch, or a part of one, in each whole year."""
+        return self._read(column, name, "a number, zero or more", self._amount, is_catch=True)
 
     def index(self, column: Column) -> Values:
         """A relative index, which may be a percentage."""
@@ -64,20 +70,24 @@ class ValueReader:
 
         def share(cell: Any, value: float) -> float | None:
             in_percent = "%" in column.heading and not str(cell).endswith("%")
-            return self._up_to(_MAX_CV)(cell, value / 100 if in_percent else value)
+            return self._up_to(MAX_CV)(cell, value / 100 if in_percent else value)
 
-        expected = f"a share from 0 to {_MAX_CV}, such as 0.2 or 20%"
+        expected = f"a share from 0 to {MAX_CV}, such as 0.2 or 20%"
         return self._read(column, column.heading if of_index else "cv", expected, share, has_codes=of_index)
 
     def log_se(self, column: Column) -> Values:
         """Standard errors of a log index."""
-        expected = f"a standard error on the log scale, from 0 to {_MAX_LOG_SE}, such as 0.2"
-        return self._read(column, column.heading, expected, self._up_to(_MAX_LOG_SE), has_codes=True)
+        expected = f"a standard error on the log scale, from 0 to {MAX_LOG_SE}, such as 0.2"
+        expected += " (--sd takes one in the series' own units)"
+        return self._read(column, column.heading, expected, self._up_to(MAX_LOG_SE), has_codes=True)
 
     def timing(self, column: Column) -> Values:
         """Shares of the year."""
         expected = "the share of the year gone at the survey, from 0 to 1, such as 0.5 for 1 July"
         return self._read(column, column.heading, expected, self._up_to(1), has_codes=True)
+
+    def _mark(self, column: Column) -> str:
+        return column.decimal_mark or self.decimal_mark
 
     @staticmethod
     def _amount(cell: Any, value: float) -> float | None:
@@ -94,12 +104,17 @@ class ValueReader:
         expected: str,
         accept: Callable[[Any, float], float | None],
         has_codes: bool = False,
+        is_catch: bool = False,
     ) -> Values:
         """`accept` takes a cell and its number, and gives the value, or None if it is not what is `expected`."""
+        self._places_read.add(column.place)
+        positions, notes = read_years(column, is_catch)
+        self.notes += notes
         values = {}
-        for position, (year, written) in enumerate(zip(read_years(column), column.cells, strict=True)):
+        for year, position in positions.items():
+            written = column.cells[position]
             cell = cells.clean(written)
-            number = cells.parse_number(cell, self.decimal_mark)
+            number = cells.parse_number(cell, self._mark(column))
             if has_codes and number in _MISSING_CODES:
                 self.notes.append(f"{number:g} in {column.heading!r} is read as a code for a missing value.")
                 number = math.nan

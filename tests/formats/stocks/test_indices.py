@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
         ("Index,CV", "7,50%", {}, {"index": 7, "se": SE}, ""),
         ("index_Q1,cv", "7,0.5", {}, {"index_Q1": 7, "se_Q1": SE}, ""),
         ("index_Q1,cv_q1,index_b,se_b", "7,0.5,,0.1", {}, {"index_Q1": 7, "se_Q1": SE}, ""),
-        ("index,index_se,index_upper", "7,0.5,9", {}, {"index": 7, "se": 0.5}, ""),
+        ("index,index_se,index_upper", "7,0.5,9", {}, {"index": 7, "se": 0.5}, "Not used: 'index_upper'"),
         ("index_SSB,index_catch", "7,8", {}, {"index_SSB": 7, "index_catch": 8}, ""),
         ("index_a,se_b", "7,0.5", {}, {"index_a": 7}, "'se_b'"),
         ("index_a,index_b,cv", "7,8,0.5", {}, {"index_a": 7, "index_b": 8}, "cv_NAME"),
@@ -35,7 +35,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
         ("biomass,CPUE", "9,7", {"index": "cpue"}, {"biomass": 9, "index": 7}, ""),
         ("biomass,cv", "9,0.5", {"index": "biomass"}, {"index": 9, "se": SE}, ""),
         ("north,south", "7,8", {"index": ["north", "south"]}, {"index_north": 7, "index_south": 8}, ""),
-        ("index_a,index_b,index_c", "7,8,9", {"index": "a,c"}, {"index_a": 7, "index_c": 9}, ""),
+        ("index_a,index_b,index_c", "7,8,9", {"index": "a,c"}, {"index_a": 7, "index_c": 9}, "Not used: 'index_b'"),
     ],
 )
 def test_which_columns_are_indices(tmp_path, header, row, options, expected, note):
@@ -53,7 +53,7 @@ def test_which_columns_are_indices(tmp_path, header, row, options, expected, not
         ("index_a,se_a", "700,35", {}, "se_a is '35'; it must be a standard error on the log scale"),
         ("index,timing", "7,6", {}, "timing is '6'; it must be the share of the year"),
         ("index_a,index_a", "7,6", {}, "have one name"),
-        ("effort", "7", {}, "or a relative index with --index"),
+        ("Price index", "7", {}, "or a relative index with --index"),
         ("biomass", "7", {"index": "cpue"}, "no column named 'cpue'"),
         ("cpue", "7", {"index": "cpue", "biomass": "cpue"}, "would serve twice"),
         ("cpue", "7", {"index": 3}, "--index is 3"),

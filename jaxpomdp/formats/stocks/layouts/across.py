@@ -17,12 +17,15 @@ from jaxpomdp.formats.stocks.records import Column, Records
 from jaxpomdp.formats.stocks.sheets import Sheet
 
 _MIN_YEARS = 3
-_CALENDAR_YEARS = range(1500, 2200)  # Unless a row is headed "Year", other numbers are taken for data.
+
+
+def _without_prefix(cell: Any) -> Any:
+    """R puts an X before a heading that is a number."""
+    return cell.removeprefix("X") if isinstance(cell, str) else cell
 
 
 def _parse_year(cell: Any) -> int | None:
-    """R puts an X before a heading that is a number."""
-    return cells.parse_year(cells.clean(cell.removeprefix("X") if isinstance(cell, str) else cell))
+    return cells.parse_year(cells.clean(_without_prefix(cell)))
 
 
 def _year_columns(row: Sequence[Any]) -> range:
@@ -32,11 +35,12 @@ def _year_columns(row: Sequence[Any]) -> range:
     if start == 0 or len(years) < _MIN_YEARS:
         return range(0)
     if not any(headers.has_usual_name(cell, "year") for cell in row[:start]):
+        # Unless a row is headed "Year", other numbers are taken for data.
         is_series = any(headers.candidate_columns(row[:start], role) for role in ("catch", "biomass"))
         is_titled = all(not cells.as_text(cell) or headers.label_of(cell) for cell in row[:start])
         steps = {(after or 0) - (before or 0) for before, after in itertools.pairwise(years)}
         in_order = steps in ({1}, {-1}) or (is_titled and min(steps) > 0)
-        if is_series or not in_order or not all(year in _CALENDAR_YEARS for year in years):
+        if is_series or not in_order or not all(year in cells.CALENDAR_YEARS for year in years):
             return range(0)
     end = max(column for column, cell in enumerate(row) if _parse_year(cell) is not None) + 1
     return range(start, end)
@@ -55,7 +59,7 @@ def _series(sheet: Sheet, place: str, row: list[Any], heading: str, year_row: Se
     if columns == [span.start] and len(span) > 1:  # A single value: an error for every year, or else no series.
         columns = list(span) if headers.parse_heading(heading).name.partition(" ")[0] in ("cv", "se") else []
         written *= len(columns)
-    years = [_parse_year(cell_at(year_row, column)) or cell_at(year_row, column) for column in columns]
+    years = [_without_prefix(cell_at(year_row, column)) for column in columns]
     return Column(heading, years, written, lambda position: sheet.locate(place, columns[position], names_column=True))
 
 
@@ -75,10 +79,12 @@ def read(header: grid.Header, table: TableSource) -> Records | None:
             f"{headers.quote_all(texts[span.start - 1])}; name one with --catch"
         )
     unlabelled = [column for column in range(heading_column) if column not in label_columns.values()]
-    if unlabelled and not {"stock", "species"} & label_columns.keys():
+    if unlabelled and not table.stock_column and not {"stock", "species"} & label_columns.keys():
         label_columns["stock"] = unlabelled[0]
 
-    series = []
+    stock = grid.stock_columns(year_row[: span.start], table)
+
+    series, unused = [], list(year_row[span.stop :])
     labels: dict[str, str] = {}
     for position, (place, row) in enumerate(header.sheet.rows()):
         heading = cells.as_text(cell_at(row, heading_column))
@@ -91,7 +97,14 @@ def read(header: grid.Header, table: TableSource) -> Records | None:
             for label, column in label_columns.items():
                 text = cells.label(cell_at(row, column))
                 labels[label] = text or (labels.get(label, "") if label in ("stock", "species") else "")
+            if name := grid.joined(row, stock):
+                labels["stock"] = name
             found = _series(header.sheet, place, row, heading, year_row, span)
             if found.cells or span.start > 1 or roles.catch_candidates([heading], table):
                 series.append(labelled.Labelled(dict(labels), found))
-    return labelled.gather(series, table)
+            if not found.cells and cells.has_numbers(row[span.start :]):
+                unused.append(heading)
+        elif position > header.position and cells.has_numbers(row[span.start :]):
+            unused.append(place)
+    listed = headers.quote_all(list(dict.fromkeys(unused)), most=None)
+    return labelled.gather(series, table, [f"Not used: {listed}."] if listed else [])

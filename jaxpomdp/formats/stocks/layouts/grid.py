@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,11 +11,11 @@ import pandas as pd
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.formats.files import read_limited
 from jaxpomdp.formats.stocks import cells, headers, sheets
-from jaxpomdp.formats.stocks.layout import File
+from jaxpomdp.formats.stocks.layout import File, TableSource
 from jaxpomdp.formats.stocks.records import Column
 from jaxpomdp.formats.stocks.sheets import Row, Sheet
 
-_MAX_HEADER_ROWS = 200  # The header is sought among the first this many rows that are not blank.
+MAX_HEADER_ROWS = 200  # The header is sought among the first this many rows that are not blank.
 _SUMMARY_LABEL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|avg|median|min|max)\b")
 
 COMPLETE = 3  # The score of a row that has all that a header needs: a year, a stock size and a catch.
@@ -63,12 +63,18 @@ def only_sheet(candidates: list[Sheet], name: str | None) -> list[Sheet]:
     return [by_name[name]]
 
 
+def _count_headings(row: Sequence[Any]) -> int:
+    return sum(isinstance(cell, str) and not (cells.is_blank(cell) or cells.is_number(cell)) for cell in row)
+
+
 def _header_in_sheet(sheet: Sheet, score: Score) -> Header:
     """The first row with the best score."""
     best = _NO_HEADER
     try:
-        for position, (_, row) in enumerate(itertools.islice(sheet.rows(), _MAX_HEADER_ROWS)):
-            if (row_score := score(row)) > best.score:
+        for position, (_, row) in enumerate(itertools.islice(sheet.rows(), MAX_HEADER_ROWS)):
+            row_score = score(row)
+            # Of rows that score alike and are no complete header, one with more headings beats a title.
+            if (row_score, _count_headings(row)) > (best.score, _count_headings(best.headings)):
                 best = Header(sheet, position, row, row_score)
             if row_score >= COMPLETE:
                 break
@@ -101,6 +107,28 @@ def check_found(header: Header) -> Header:
     return header
 
 
+def stock_columns(headings: Sequence[Any], table: TableSource) -> list[int]:
+    """The columns that the user says name the stock."""
+    for heading in table.headings("stock_column"):
+        if not headers.chosen_columns(headings, "stock", heading):
+            raise headers.no_column_error(headings, [("stock-column", heading)])
+    return headers.all_chosen(headings, "stock", table.headings("stock_column"))
+
+
+def joined(row: Sequence[Any], columns: Sequence[int]) -> str:
+    """A name that is spread over these columns."""
+    return " ".join(filter(None, (cells.as_text(cell_at(row, column)) for column in columns)))
+
+
+def unused_notes(header: Header, rows: Sequence[Row], used: Collection[int]) -> list[str]:
+    """On the columns of numbers that a layout has no place for."""
+    columns = (
+        column_down(header.sheet, rows, text, 0, at) for at, text in enumerate(header.headings) if at not in used
+    )
+    unused = [column.heading for column in columns if cells.has_numbers(column.cells)]
+    return [f"Not used: {headers.quote_all(unused, most=None)}."] if unused else []
+
+
 def cell_at(row: Sequence[Any], column: int) -> Any:
     """Blank beyond the row's end."""
     return row[column] if column < len(row) else ""
@@ -109,7 +137,7 @@ def cell_at(row: Sequence[Any], column: int) -> Any:
 def column_down(sheet: Sheet, rows: Sequence[Row], heading: Any, year_column: int, column: int) -> Column:
     """A series that runs down these rows."""
     return Column(
-        cells.as_text(heading),
+        cells.as_text(heading) or f"column {sheet.column_letters(column) if sheet.column_letters else column + 1}",
         [cell_at(row, year_column) for _, row in rows],
         [cell_at(row, column) for _, row in rows],
         place=lambda position: sheet.locate(rows[position][0], column),

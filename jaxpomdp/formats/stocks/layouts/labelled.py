@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks import roles
 from jaxpomdp.formats.stocks.layout import TableSource
+from jaxpomdp.formats.stocks.layouts import ram
 from jaxpomdp.formats.stocks.records import ASSESSMENT_LABELS, Column, Record, Records, stock_name
 
 
@@ -16,11 +17,18 @@ class Labelled(NamedTuple):
     column: Column
 
 
-def _find_roles(columns: Sequence[Column], table: TableSource) -> roles.Roles:
+def _find_roles(columns: Sequence[Column], labels: Mapping[str, str], table: TableSource, is_ram: bool) -> roles.Roles:
     """A heading may repeat only where descriptions show that these are not different stocks' series."""
     headings = [column.heading for column in columns]
     repeats = all(column.description for column in columns)
-    return roles.find_roles(headings, table, repeats=repeats)
+    return roles.find_roles(
+        headings,
+        table,
+        lambda position: columns[position].cells,
+        is_published=repeats or any(labels.values()),
+        repeats=repeats,
+        given=ram.given_roles([ram.split_series(heading)[0] for heading in headings], table) if is_ram else None,
+    )
 
 
 def _name_apart(record: Record) -> Record:
@@ -34,7 +42,7 @@ def _name_apart(record: Record) -> Record:
     )
 
 
-def gather(series: Sequence[Labelled], table: TableSource, notes: Sequence[str] = ()) -> Records:
+def gather(series: Sequence[Labelled], table: TableSource, notes: Sequence[str] = (), is_ram: bool = False) -> Records:
     """Group the series, and give each its role within its group."""
     groups: dict[tuple[str, tuple[str, ...]], list[Column]] = {}
     for labels, column in series:
@@ -48,8 +56,11 @@ def gather(series: Sequence[Labelled], table: TableSource, notes: Sequence[str] 
     for (name, assessment), columns in groups.items():
         labels = dict(zip(ASSESSMENT_LABELS, assessment, strict=True))
         try:
-            found.append(_find_roles(columns, table))
+            found.append(_find_roles(columns, labels, table, is_ram))
             record = _name_apart(found[-1].record(labels, columns.__getitem__))
+            if is_ram and (record.biomass or not record.indices):
+                units = {column.heading.casefold(): ram.split_series(column.heading)[1] for column in columns}
+                record = ram.choose_columns(record, units, table.catch_factor is not None)
         except InputError as error:
             record = Record(labels, fault=str(error))
         by_stock.setdefault(name, []).append(record)

@@ -4,16 +4,17 @@ ICES Stock Assessment Graphs, CMSY and the RAM Legacy database all have it. Furt
 and its assessment.
 """
 
+import collections
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
 
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.stocks import cells, headers, roles, scale, units
+from jaxpomdp.formats.stocks import catches, cells, headers, roles, scale, units
 from jaxpomdp.formats.stocks.layout import TableSource
 from jaxpomdp.formats.stocks.layouts import grid, ram, spict
 from jaxpomdp.formats.stocks.layouts.grid import cell_at
-from jaxpomdp.formats.stocks.records import ASSESSMENT_LABELS, Column, Record, Records, stock_name
+from jaxpomdp.formats.stocks.records import ASSESSMENT_LABELS, CellsAt, Column, Record, Records, stock_name
 from jaxpomdp.formats.stocks.sheets import Row
 
 _UNNAMED = "(no name)"  # Stands for the rows that name no stock.
@@ -23,6 +24,8 @@ _SERIES_NAMES = {
     "catch": ("catcheslandings", "catchesladings", "catch", "catches", "landings"),
     "total biomass": ("totalbiomass",),
 }
+_ROW_LABELS = (*ASSESSMENT_LABELS, "component")
+_AGENCY_HEADINGS = {"fishstock", "stockkeylabel", "assessmentkey", "assessmentyear", "stocksizeunits"}
 _TOTAL_BIOMASS = "tbiomass"  # ICES's column for it, which serves if a stock's own size is blank.
 
 
@@ -33,39 +36,49 @@ class _LongTable:
         self.header, self.table, self.ram_units = header, table, ram_units
         self.headings = header.headings
         self.compact = [headers.compact(heading) for heading in self.headings]
-        self.year = headers.find_column(self.headings, "year", table.year)
         self.is_ram = ram.is_values_view(self.headings)
-        self.roles = self._find_roles()
+        if not headers.candidate_columns(self.headings, "year", table.year):
+            roles.check_complete(self.headings, table, [self._find_roles(lambda _: [], [])], has_year=False)
+        self.year = headers.find_column(self.headings, "year", table.year)
+        chosen_stock = grid.stock_columns(self.headings, table)
+        self.stock = chosen_stock or headers.candidate_columns(self.headings, "stock")[:1]
+        self.labels = headers.label_columns(self.headings)
+
+        dated = [
+            row for _, row in header.rows_below() if cells.parse_year(cells.clean(cell_at(row, self.year))) is not None
+        ]
+        naming = [self.year, *self.stock, *(at for label, at in self.labels.items() if label in _ROW_LABELS)]
+        self.roles = self._find_roles(
+            lambda column: [] if column in naming else [cell_at(row, column) for row in dated], chosen_stock
+        )
+        roles.check_complete(self.headings, table, [self.roles])
+        if self.year in self.roles.amounts:
+            raise roles.serves_twice_error(self.headings)
         self.spare_biomass = self._find_spare_biomass()
-        self.body = grid.read_body(header, self.year, self.roles.amounts + self.spare_biomass)
+        self.body = grid.read_body(header, self.year, self.roles.amounts + self.spare_biomass + self._totals())
 
         taken = [self.year, *self.roles.amounts]
-        stock_columns = [column for column in headers.candidate_columns(self.headings, "stock") if column not in taken]
-        self.stock = stock_columns[0] if stock_columns else None
-        self.labels = {label: at for label, at in headers.label_columns(self.headings).items() if at not in taken}
+        self.stock = [column for column in self.stock if column not in taken]
+        self.labels = {label: at for label, at in self.labels.items() if at not in taken}
         self.unit_columns = self._find_unit_columns()
         self.unit_row = self._find_unit_row()
         # A database writes every row to the same length, so there even a blank cell too many shows a stray comma.
         is_export = "assessment year" in self.labels or "assessment key" in self.labels
         self.counts_blanks = is_export and any(len(row) == len(self.headings) for _, row in self.body.rows)
 
-    def _find_roles(self) -> roles.Roles:
+    def _find_roles(self, cells_at: CellsAt, chosen_stock: list[int]) -> roles.Roles:
         table = self.table
-        chosen = {"biomass": table.biomass, "catch": table.catch}
-        given = {
-            role: ram.preferred_columns(self.headings, role) for role in chosen if self.is_ram and not chosen[role]
-        }
-
-        def cells_at(column: int) -> list[object]:
-            rows = (row for _, row in self.header.rows_below())
-            dated = (row for row in rows if cells.parse_year(cells.clean(cell_at(row, self.year))) is not None)
-            return [cell_at(row, column) for row in dated]
-
-        found = roles.find_roles(self.headings, table, cells_at, given=given)
-        roles.check_complete(self.headings, table, [found])
-        if self.year in found.amounts:
-            raise roles.serves_twice_error(self.headings)
+        is_published = self.is_ram or not _AGENCY_HEADINGS.isdisjoint(self.compact)
+        given = ram.given_roles(self.headings, table) if self.is_ram else {}
+        headings = roles.without(self.headings, chosen_stock)
+        found = roles.find_roles(headings, table, cells_at, is_published=is_published, given=given)
         return found._replace(notes=[]) if self.is_ram and found.biomass else found
+
+    def _totals(self) -> list[int]:
+        """Other columns that may prove to be the catch, so that a year which has only one of them is kept."""
+        if self.roles.catch_kind != "suggested":
+            return []
+        return [column for column in self.roles.others if catches.may_be_total(self.headings[column])]
 
     def _find_spare_biomass(self) -> list[int]:
         if self.table.biomass or not self.roles.biomass:
@@ -146,7 +159,7 @@ class _LongTable:
 
     def _record(self, name: str, rows: list[Row]) -> Record:
         labels = self._labels_of(rows[0][1], ASSESSMENT_LABELS)
-        if fault := self._width_fault(rows):
+        if fault := self._width_fault(rows) or self._duplicates_fault(rows):
             return Record(labels, fault=fault)
         try:
             record = self.roles.record(labels, functools.partial(self._column, rows))
@@ -154,7 +167,10 @@ class _LongTable:
                 # A stock that is assessed only in relative terms has no absolute total biomass either.
                 relative = [size.description for size in record.biomass if scale.is_described_as_relative(size)]
                 spare = [self._column(rows, column) for column in self.spare_biomass]
-                record = record._replace(biomass=[size._replace(description="".join(relative)) for size in spare])
+                record = record._replace(
+                    biomass=[size._replace(description="".join(relative)) for size in spare],
+                    others=[other for other in record.others if headers.compact(other.heading) != _TOTAL_BIOMASS],
+                )
         except InputError as error:
             return Record(labels, fault=str(error))
         if self.is_ram and not (record.indices and all(size.is_blank for size in record.biomass)):
@@ -164,6 +180,23 @@ class _LongTable:
     def _width_fault(self, rows: list[Row]) -> str | None:
         faults = (grid.width_fault(place, row, len(self.headings), self.counts_blanks) for place, row in rows)
         return next(filter(None, faults), None)
+
+    def _duplicates_fault(self, rows: list[Row]) -> str | None:
+        """If years come twice and another column tells those rows apart, it may name stocks, or parts of one."""
+        years = [cells.as_text(cell_at(row, self.year)) for _, row in rows]
+        year, count = collections.Counter(years).most_common(1)[0]
+        for column, heading in enumerate(map(cells.as_text, self.headings) if count > 1 else ()):
+            texts = [cells.as_text(cell_at(row, column)) for _, row in rows]
+            has_few_values = len(set(texts)) <= max(count, len(rows) / 2)
+            separates = len(set(zip(years, texts, strict=True))) == len(rows)
+            if heading and separates and has_few_values and column not in self.roles.amounts:
+                first, second, *_ = (place for (place, _), each in zip(rows, years, strict=True) if each == year)
+                option = headers.repeated_option("--stock-column", [self.headings[at] for at in (*self.stock, column)])
+                return (
+                    f"{first} and {second}: duplicate year {year}, in rows that differ by {heading!r}; "
+                    f"if each is a stock of its own, give {option}, and otherwise add up each year's rows"
+                )
+        return None
 
     def _assessments(self, name: str, rows: list[Row]) -> list[Record]:
         """A stock's rows, split by assessment if any year comes twice. Otherwise they make one series."""
@@ -183,14 +216,14 @@ class _LongTable:
         return records
 
     def _name(self, row: Sequence[object]) -> str:
-        name = self.table.default_stock_name if self.stock is None else cell_at(row, self.stock)
-        return cells.as_text(name) and stock_name(cells.as_text(name), self._labels_of(row, ["component"]))
+        name = grid.joined(row, self.stock) if self.stock else cells.as_text(self.table.default_stock_name)
+        return name and stock_name(name, self._labels_of(row, ["component"]))
 
     def _stocks_without_data(self) -> dict[str, list[Row]]:
         """Stocks named in rows that have a year, or an assessment's year, but no amounts."""
         year_columns = [self.year, self.labels.get("assessment year", self.year)]
         found: dict[str, list[Row]] = {}
-        for place, row in (*self.body.labels, *self.body.blanks) if self.stock is not None else ():
+        for place, row in (*self.body.labels, *self.body.blanks) if self.stock else ():
             has_year = any(cells.parse_year(cells.clean(cell_at(row, at))) is not None for at in year_columns)
             if has_year and not grid.is_comment(row) and (name := self._name(row)):
                 found.setdefault(name, []).append((place, row))

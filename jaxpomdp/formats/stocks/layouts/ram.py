@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxpomdp.formats.stocks import cells, choices, units
+from jaxpomdp.formats.stocks.layout import TableSource
 from jaxpomdp.formats.stocks.layouts.grid import cell_at
 from jaxpomdp.formats.stocks.records import Column, Record
 from jaxpomdp.formats.stocks.sheets import Row, Sheet
@@ -24,15 +25,26 @@ def _columns_by_heading(headings: Sequence[Any]) -> dict[str, int]:
     return {str(heading).strip().casefold(): column for column, heading in enumerate(headings)}
 
 
-def preferred_columns(headings: Sequence[Any], role: str) -> list[int]:
+def _preferred_columns(headings: Sequence[Any], role: str) -> list[int]:
     """The columns for "biomass" or "catch", the best first."""
     columns = _columns_by_heading(headings)
     return [columns[name.casefold()] for name in _PREFERRED_HEADINGS[role] if name.casefold() in columns]
 
 
+def given_roles(headings: Sequence[Any], table: TableSource) -> dict[str, list[int]]:
+    """The alternatives for each role that the user has not chosen."""
+    return {role: _preferred_columns(headings, role) for role in _PREFERRED_HEADINGS if not getattr(table, role)}
+
+
+def split_series(identifier: str) -> tuple[str, str]:
+    """The database's table `timeseries` names each series with its unit, as in `TB-MT`."""
+    name, _, unit = identifier.partition("-")
+    return name, unit
+
+
 def is_values_view(headings: Sequence[Any]) -> bool:
     """Whether these are the headings of the database's table of values."""
-    has_amounts = all(preferred_columns(headings, role) for role in _PREFERRED_HEADINGS)
+    has_amounts = all(_preferred_columns(headings, role) for role in _PREFERRED_HEADINGS)
     return has_amounts and "stockid" in _columns_by_heading(headings)
 
 
@@ -71,7 +83,7 @@ def choose_columns(record: Record, stated_units: Mapping[str, str], has_catch_fa
         return cells.label(stated_units.get(column.heading.casefold(), ""))
 
     def describe(column: Column) -> str:
-        return f"{column.heading} ({unit(column)})" if unit(column) else column.heading
+        return f"{column.heading} ({unit(column)})" if unit(column) not in column.heading else column.heading
 
     pairs = [
         (biomass, catch)
@@ -91,4 +103,6 @@ def choose_columns(record: Record, stated_units: Mapping[str, str], has_catch_fa
     note = f"Biomass is from the column {describe(biomass)}, and catch from {describe(catch)}."
     if not (unit(biomass) and unit(catch)):
         note += " The file does not give their units; check that they agree."
-    return record._replace(biomass=[biomass], catch=[catch], notes=[*record.notes, note], from_ram=True)
+    kept = catches if record.catch_kind == "parts" else [catch]
+    others = [*(each for each in (*sizes, *catches) if each is not biomass and each not in kept), *record.others]
+    return record._replace(biomass=[biomass], catch=kept, others=others, notes=[*record.notes, note], from_ram=True)

@@ -53,7 +53,7 @@ def _names_above(header: grid.Header, catches: Sequence[int]) -> list[str] | Non
     return None
 
 
-def _split_heading(heading: Any) -> tuple[str, str]:
+def split_heading(heading: Any) -> tuple[str, str]:
     """The stock and the series in a heading: "Cod catch (t)" gives "Cod" and "catch (t)"."""
     text = cells.as_text(heading)
     name = _UNIT_AT_END.sub("", text)
@@ -63,7 +63,7 @@ def _split_heading(heading: Any) -> tuple[str, str]:
 
 def _names_in_headings(headings: Sequence[Any], sizes: Sequence[int], catches: Sequence[int]) -> list[str] | None:
     """Each column's stock, if the catches and the biomasses pair off by the rest of their headings."""
-    names = [_split_heading(heading)[0] for heading in headings]
+    names = [split_heading(heading)[0] for heading in headings]
     stocks = {names[column] for column in catches}
     are_names = all(headers.parse_heading(name).name for name in stocks)  # Not blank, and not units.
     if are_names and len(stocks) == len(catches) and stocks == {names[column] for column in sizes}:
@@ -95,8 +95,8 @@ def _find_stocks(header: grid.Header, above: LabelRows, catches: list[int], tabl
     if repeats and len(biomass or indices.usual_columns(headings)) > 1 and (names := _names_above(header, catches)):
         return _Stocks(names, headings, is_inferred=True)
     # Catches that pair off with indices are more likely one stock's fleets.
-    if len(catches) > 1 and (names := _names_in_headings(headings, biomass, catches)):
-        return _Stocks(names, [_split_heading(heading)[1] for heading in headings], is_inferred=True)
+    if len(catches) > 1 and not table.catch and (names := _names_in_headings(headings, biomass, catches)):
+        return _Stocks(names, [split_heading(heading)[1] for heading in headings], is_inferred=True)
     return None
 
 
@@ -117,7 +117,7 @@ def read(header: grid.Header, table: TableSource) -> Records | None:
     years = headers.candidate_columns(headings, "year", table.year)
     if not years and is_labelled_header(headings):
         years = [column for column, heading in enumerate(headings) if not cells.as_text(heading)][:1]
-    if not (years and catches) or headers.candidate_columns(headings, "stock"):
+    if not (years and catches) or table.stock_column or headers.candidate_columns(headings, "stock"):
         return None
     first_series = min([*catches, *roles.biomass_candidates(headings, table), *indices.usual_columns(headings)])
     above = _label_rows(header.rows_above(), width, first_series)
@@ -128,10 +128,12 @@ def read(header: grid.Header, table: TableSource) -> Records | None:
     series, notes = [], []
     if stocks.is_inferred:
         notes.append(f"{headers.quote_all([stocks.names[at] for at in catches])} are read as separate stocks.")
-    for year, columns in _columns_by_year(stocks, years).items():
+    columns_by_year = _columns_by_year(stocks, years)
+    used = [*years, *(column for columns in columns_by_year.values() for column in columns)]
+    for year, columns in columns_by_year.items():
         body = grid.read_body(header, year, columns)
         grid.check_widths(body.rows, width)
-        notes += body.notes
+        notes += body.notes + grid.unused_notes(header, body.rows, used)
         below = _label_rows(body.labels, width, first_series)
         if body.labels and not below:  # The first row under the header may give units without saying so.
             below["unit"] = [cells.label(cell_at(body.labels[0][1], column)) for column in range(width)]

@@ -90,11 +90,11 @@ def with_decimal_years(record: Record) -> Record:
     def dated(index: Index) -> Index:
         companions = {"timing": index.values._replace(heading="timing", cells=timing), **index.companions}
         redated = {kind: column._replace(years=years) for kind, column in companions.items()}
-        return Index(index.name, index.values._replace(years=years), redated)
+        return index._replace(values=index.values._replace(years=years), companions=redated)
 
     return record._replace(
         catch=[column._replace(years=years) for column in record.catch],
-        cv=None if record.cv is None else record.cv._replace(years=years),
+        others=[column._replace(years=years) for column in record.others],
         indices=list(map(dated, record.indices)),
         notes=[
             *record.notes,
@@ -118,7 +118,7 @@ def _annual_catch(observations: Sequence[_Observation], mark: str) -> tuple[Colu
         by_year.setdefault(year, []).append(each)
 
     def amount(each: _Observation) -> float:
-        return ValueReader(mark).amounts(_column("catch", [each], [0], [each.cell]), "catch")[0]
+        return ValueReader(mark).catch(_column("catch", [each], [0], [each.cell]))[0]
 
     totals = {year: sum(map(amount, parts)) for year, parts in by_year.items()}
     partial = [year for year, parts in by_year.items() if sum(p.end - p.start for p in parts) < 1 - 2 * _TOLERANCE]
@@ -167,12 +167,16 @@ def read(header: grid.Header, table: TableSource) -> Records:
     """The one stock under this header."""
     names = [headers.compact(heading) for heading in header.headings]
     is_long = set(names).issuperset(_LONG_HEADINGS)
-    rows = [(place, row) for place, row in header.rows_below() if not grid.is_comment(row)]
-    rows = [(place, row) for place, row in rows if any(cells.is_number(cells.clean(cell)) for cell in row)]
+    numeric = [(place, row) for place, row in header.rows_below() if any(map(cells.is_number, map(cells.clean, row)))]
+    rows = [(place, row) for place, row in numeric if not grid.is_comment(row)]
     grid.check_widths(rows, len(names))
     catches, found, notes = _read_long(names, rows) if is_long else _read_wide(names, header.headings, rows)
     if any(name.startswith("stdevfac") for name in names):
         notes.append("stdevfac is not used, since it scales an error that SPiCT estimates and is not one itself.")
+    own = ("time", "obsc", "obsi", "stdevfac")
+    used = [at for at, name in enumerate(names) if name in _LONG_HEADINGS or (name.startswith(own) and name != "timee")]
+    notes += grid.unused_notes(header, rows, used)
+    notes += [f"{place.capitalize()} is a comment, so is left out." for place, row in numeric if grid.is_comment(row)]
 
     indices = [
         _index(name if len(found) > 1 else "", f"fleet {name}" if is_long else f"obsI{name}", observations)
