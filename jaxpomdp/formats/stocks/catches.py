@@ -165,9 +165,8 @@ def _among_suggested(removals: Sequence[_Amounts]) -> _Amounts:
     landings = [each for each in removals if each.name in roles.LANDINGS]
     if len(whole) == 1:
         # A catch is landings and discards; but "Catch" and "Discards" alone may be two parts.
-        parts = [each for each in removals if each in landings or (landings and each.says(_DISCARDS))]
-        parts = list(removals) if whole[0].says(_TOTAL) else parts
-        if all(each in whole or (each in parts and each.is_within(whole[0])) for each in removals):
+        parts = [each for each in removals if whole[0].says(_TOTAL) or (landings and each.says(_DISCARDS))]
+        if all(each in whole + landings or (each in parts and each.is_within(whole[0])) for each in removals):
             return whole[0]
     raise _doubt(removals)
 
