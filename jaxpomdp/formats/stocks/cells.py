@@ -62,6 +62,12 @@ def clean(cell: Any) -> Any:
     return None if _MISSING.fullmatch(text) else text.replace("−", "-")
 
 
+def footnote_mark(cell: Any) -> str:
+    """The mark at a cell's end, as in "2023*"; empty if there is none."""
+    mark = _FOOTNOTE_MARK.search(cell[:MAX_CELL_LENGTH]) if isinstance(cell, str) else None
+    return mark[0].strip() if mark else ""
+
+
 def is_blank(cell: Any) -> bool:
     """Whether a cell, as written, says that nothing is known."""
     return clean(cell) is None

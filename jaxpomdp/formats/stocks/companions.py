@@ -82,16 +82,21 @@ def _added_words(words: list[str], stem: list[str]) -> str | None:
     return " ".join(rest)
 
 
-def _relation(heading: Any, owner: int, owner_heading: Any) -> Relation | None:
-    words, name = _words(heading), indices.name_of(owner_heading)
-    whole = _added_words(words, _words(owner_heading))
-    short_stems = [_words(name), _words(re.sub(r"[(\[].*[)\]]", "", str(owner_heading)))]
-    short_stems.append(headers.parse_heading(owner_heading).name.split())
-    short_stems.append([word for word in short_stems[-1] if word not in _ESTIMATE])
-    for added in (whole, *(_added_words(words, stem) for stem in short_stems if stem)):
+def _stems(heading: Any) -> list[list[str]]:
+    """What another heading may call a series: its whole heading first, and then shorter forms of it."""
+    name = headers.parse_heading(heading).name.split()
+    without_brackets = re.sub(r"[(\[].*[)\]]", "", str(heading))
+    forms = [*map(_words, (heading, indices.name_of(heading), without_brackets)), name]
+    forms.append([word for word in name if word not in _ESTIMATE])
+    return [list(form) for form in dict.fromkeys(map(tuple, forms)) if form]
+
+
+def _relation(words: list[str], owner: int, stems: list[list[str]]) -> Relation | None:
+    additions = [_added_words(words, stem) for stem in stems]
+    for added in additions:
         if added and (kind := _kind(added)):
-            return Relation(owner, _with_scale(kind, heading, name), added)
-    return Relation(owner, None, whole) if whole else None
+            return Relation(owner, kind, added)
+    return Relation(owner, None, additions[0]) if additions and additions[0] else None
 
 
 def _with_scale(kind: str, heading: Any, index_name: str) -> str:
@@ -103,18 +108,17 @@ def _with_scale(kind: str, heading: Any, index_name: str) -> str:
 
 def relations(headings: Sequence[Any], owners: Sequence[int]) -> dict[int, Relation]:
     """For each column whose heading builds on one of these columns', the closest."""
+    stems = {owner: _stems(headings[owner]) for owner in owners}
+    names = {owner: indices.name_of(headings[owner]) for owner in owners}
     found = {}
-    owners = [at for at in owners if _words(headings[at])]
     for column, heading in enumerate(headings):
-        possible = (_relation(heading, at, headings[at]) for at in owners if at != column and str(heading).strip())
-
-        def distance(relation: Relation, heading: Any = heading) -> tuple[bool, bool, int]:
-            # Two indices' names may differ only in case or punctuation.
-            is_exact = str(heading).strip().endswith("_" + indices.name_of(headings[relation.owner]))
-            return relation.kind is None, not is_exact, len(relation.added)
-
-        if closest := min(filter(None, possible), key=distance, default=None):
-            found[column] = closest
+        words = _words(heading)
+        possible = [relation for at in stems if at != column and (relation := _relation(words, at, stems[at]))]
+        # Two indices' names may differ only in case or punctuation.
+        exact = [each for each in possible if each.kind and str(heading).strip().endswith(f"_{names[each.owner]}")]
+        if possible:
+            owner, kind, added = min(exact or possible, key=lambda each: (each.kind is None, len(each.added)))
+            found[column] = Relation(owner, kind and _with_scale(kind, heading, names[owner]), added)
     return found
 
 

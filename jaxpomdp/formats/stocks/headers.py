@@ -167,9 +167,14 @@ def is_unit_heading(heading: Any) -> bool:
     return re.search(r"^units? |(units?|description)$", parse_heading(heading).name) is not None
 
 
-def is_remark_heading(heading: Any) -> bool:
-    """Whether a column holds words about its row, and no series."""
-    return is_unit_heading(heading) or re.fullmatch(r"(note|comment|remark|source)s?", normalise(heading)) is not None
+def is_comment_heading(heading: Any) -> bool:
+    """Whether a column holds comments on its rows."""
+    return re.fullmatch(r"(note|comment|remark|source|status)s?", normalise(heading)) is not None
+
+
+def is_text_heading(heading: Any) -> bool:
+    """Whether a column holds words, and no series."""
+    return is_unit_heading(heading) or is_comment_heading(heading)
 
 
 def candidate_columns(headings: Sequence[Any], role: str, chosen: str | None = None) -> list[int]:

@@ -150,7 +150,7 @@ def _whole_file_indices(headings: Sequence[Any]) -> list[int]:
         if cells.as_text(heading)
         and not (headers.is_effort(heading) or headers.LIMIT.search(cells.normalise(heading)))
         and not _NO_STOCK_SIZE.search(cells.normalise(heading))
-        and not (headers.has_usual_name(heading, "catch") or headers.is_remark_heading(heading))
+        and not (headers.has_usual_name(heading, "catch") or headers.is_text_heading(heading))
     ]
     related = companions.relations(headings, columns)
     columns = [column for column in columns if column not in related or related[column].kind is None]

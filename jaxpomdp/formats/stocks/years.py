@@ -15,6 +15,17 @@ _CENTURY = 100
 _HARMLESS = re.compile(
     r"\b(prov(isional)?|prel(im(inary)?)?|est(imated?)?|revised|final|updated|corrected|data)\b|^([a-z]|\d\d?)$"
 )
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_PART_OF_A_YEAR = re.compile(
+    rf"\b(partial|incomplete|part year|to date|ytd|first half|jan\w* (to |through )?(?!dec){_MONTH}"
+    rf"|(to|through|until) (\d+ )?(?!dec){_MONTH}( \d+)*( only)?$)\b"
+)
+
+
+def qualifies_a_year(remark: str) -> bool:
+    """Whether a footnote or a comment says that its row is part of a year, or says only that it is a quota."""
+    words = cells.normalise(remark)
+    return _PART_OF_A_YEAR.search(words) is not None or (bool(words) and not headers.LIMIT.sub("", words).strip())
 
 
 def spans(years: Collection[int]) -> str:

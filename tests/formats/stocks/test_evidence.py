@@ -54,6 +54,14 @@ def test_remarks_on_a_year(last, catch, index):
     np.testing.assert_array_equal(rows.loc[2020, ["catch", "index"]], [catch, index])
 
 
+def test_a_footnote_or_a_comment_may_qualify_a_year(tmp_path):
+    for text in ("year,catch,index\n2001,3,4\n2002,5*,6\n* {}\n", "year,catch,index,notes\n2001,3,4,\n2002,5,6,{}\n"):
+        for remark in ("January to June only", "Landings through 30 September", "partial year"):
+            assert "line 3: the year is '2002 (" in refusal(saved(tmp_path, text.format(remark)))
+        for remark, catch in (("Agreed TAC", None), ("TAC exceeded", 5), ("Preliminary", 5), ("January-December", 5)):
+            assert known(read_one(saved(tmp_path, text.format(remark))))["catch"] == [3, catch]
+
+
 def test_a_remark_on_every_year_sets_none_apart():
     years = [f"{year} (Jul-Jun)" for year in YEARS]
     assert known(read_one(table("catch,index", A, INDEX, years=years)))["catch"] == [*A]

@@ -113,13 +113,9 @@ def test_refusals(file, message):
 def test_the_stocks_and_their_first_years(command, column, expected):
     found = {name: known(each) for name, each in stocks(command).items()}
     assert {name: (rows["catch"][0], rows[column][0]) for name, rows in found.items()} == expected
-    assert all(
-        list(rows) == list(stock_columns(column)) and rows["year"] == TWELVE_YEARS["year"] for rows in found.values()
-    )
-
-
-def stock_columns(size):
-    return ("year", "biomass", "catch") if size == "biomass" else ("year", "catch", size)
+    for rows in found.values():
+        assert set(rows) == {"year", "catch", column}
+        assert rows["year"] == TWELVE_YEARS["year"]
 
 
 def test_a_survey_with_its_sd_and_variance_is_one_index():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.formats.files import read_limited
-from jaxpomdp.formats.stocks import cells, headers, sheets
+from jaxpomdp.formats.stocks import cells, headers, sheets, years
 from jaxpomdp.formats.stocks.layout import File, TableSource
 from jaxpomdp.formats.stocks.records import Column
 from jaxpomdp.formats.stocks.sheets import Row, Sheet
@@ -191,6 +191,21 @@ def _check_split(place: str, row: list[Any]) -> None:
         )
 
 
+def _with_remarks(header: Header, body: Body, year_column: int) -> Iterator[Row]:
+    """The rows of data. A footnote or a comment that qualifies a row's year is written after it, in brackets."""
+    comments = [column for column, heading in enumerate(header.headings) if headers.is_comment_heading(heading)]
+    footnotes = [" ".join(map(cells.as_text, row)).strip() for _, row in body.blanks]
+    footnotes = list(filter(years.qualifies_a_year, footnotes))
+    for place, row in body.rows:
+        marks = tuple(filter(None, map(cells.footnote_mark, row))) if footnotes else ()
+        remarks = [*(cells.label(cell_at(row, at)) for at in comments), *(t for t in footnotes if t.startswith(marks))]
+        remark = next(filter(years.qualifies_a_year, remarks), None)
+        if remark and (year := cells.parse_year(cells.clean(cell_at(row, year_column)))):
+            qualified = f"{year} ({cells.normalise(remark)[: headers.QUOTED_LENGTH]})"
+            row = type(row)([*row[:year_column], qualified, *row[year_column + 1 :]])
+        yield place, row
+
+
 def read_body(header: Header, year_column: int, amount_columns: Sequence[int]) -> Body:
     """The rows of data, without comments, footnotes, totals and repeated headers.
 
@@ -225,4 +240,4 @@ def read_body(header: Header, year_column: int, amount_columns: Sequence[int]) -
         body.blanks.append((place, row))
     if not rows:
         raise InputError("the table has a header but no rows with a year and a number")
-    return body
+    return body._replace(rows=list(_with_remarks(header, body, year_column)))

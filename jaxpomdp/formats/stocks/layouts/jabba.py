@@ -65,7 +65,7 @@ def read_catches(header: grid.Header, table: TableSource) -> Records:
     found = read_table(header, table)
     if missing := roles.missing_choices(found.headings, table):
         raise headers.no_column_error(header.headings, missing)
-    columns = [column for column in found.columns if not headers.is_remark_heading(column.heading)]
+    columns = [column for column in found.columns if not headers.is_text_heading(column.heading)]
     if table.catch:
         catch = [found.columns[at] for at in roles.catch_candidates(found.headings, table)]
     elif not (catch := [column for column in columns if not headers.is_no_catch(column.heading)]):
