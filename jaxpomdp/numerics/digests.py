@@ -14,13 +14,12 @@ import io
 import os
 import pickle
 import types
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "numpyro", "optax", "scipy")
 # No program can import JAX with a package of its own under one of these names, as it can with `code` or `test`.
@@ -117,31 +116,40 @@ def of_value(value: object) -> str | None:
     return hashlib.sha256(buffer.getvalue()).hexdigest()
 
 
-def _array_constants(part: object, seen: set[int]) -> Iterator[Any]:
-    """Those of a traced program, and of each program within it."""
-    if isinstance(part, tuple | list):
-        for item in part:
-            yield from _array_constants(item, seen)
-    elif isinstance(part, Literal):
-        if np.ndim(part.val):
-            yield part.val
-    elif isinstance(part, ClosedJaxpr | Jaxpr) and id(part) not in seen:
-        seen.add(id(part))
-        yield from getattr(part, "consts", ())
-        program = getattr(part, "jaxpr", part)
-        for equation in program.eqns:
-            yield from _array_constants([*equation.invars, *equation.params.values()], seen)
-        yield from _array_constants(program.outvars, seen)
+def _wiring(program: Any, known: dict[int, str | None]) -> str | None:
+    """The digest of a traced program's arrays, and of which result goes where. `known` has those already found."""
+    numbers: dict[object, int] = {}  # Of its variables, as they appear.
+    inner: list[str | None] = []
+
+    def described(part: object) -> object:
+        if isinstance(part, tuple | list):
+            return [described(item) for item in part]
+        if isinstance(part, Var):
+            return numbers.setdefault(part, len(numbers))
+        if isinstance(part, Literal):
+            return part.val if np.ndim(part.val) else None
+        if isinstance(part, ClosedJaxpr | Jaxpr):
+            inner.append(_wiring(part, known))
+        return None
+
+    if id(program) not in known:
+        jaxpr = getattr(program, "jaxpr", program)
+        steps = [(step.invars, step.outvars, list(step.params.values())) for step in jaxpr.eqns]
+        wires = described([jaxpr.constvars, jaxpr.invars, steps, jaxpr.outvars])
+        constants = list(getattr(program, "consts", ()))
+        is_unknown = None in inner or any(isinstance(constant, jax.Ref) for constant in constants)
+        known[id(program)] = None if is_unknown else of_value((wires, constants, inner))
+    return known[id(program)]
 
 
 def of_program(traced: jax.stages.Traced) -> str | None:
     """The digest of a traced program's operations and constants; None if it calls back to Python, or reads a `Ref`.
 
-    The lowered text alone is not enough, since JAX leaves large constants out of it.
+    The lowered text has the operations and the scalars. But it leaves out large constants, and any input that is not
+    used, so does not tell which is which.
     """
     text = traced.lower().as_text()
     calls_back = any("custom_call" in line and "callback" in line for line in text.splitlines())
-    constants = list(_array_constants(traced.jaxpr, set()))
-    if calls_back or any(isinstance(constant, jax.Ref) for constant in constants):
+    if calls_back or (wiring := _wiring(traced.jaxpr, {})) is None:
         return None
-    return of_value((text, constants))
+    return of_value((text, wiring))

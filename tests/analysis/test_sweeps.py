@@ -143,6 +143,19 @@ def test_filed_members_are_not_reused_after_one_number_of_a_large_array_changes(
         assert (result.to_frame()["lower"][0], result.reused) == (pytest.approx(4 * (399 + price)), reused)
 
 
+@pytest.mark.parametrize("among", ["parameters", "arrays"])
+def test_filed_members_are_not_reused_after_build_picks_another_of_its_inputs(among, tmp_path):
+    """A program's text leaves out whatever is unused, so does not say which input is the one that remains."""
+    prices, settings = [np.full(400, 1 / 400), np.full(400, 3 / 400)], {}
+
+    def build(a, b):
+        rewards = [a, b] if among == "parameters" else [(a * price).sum() for price in prices]
+        return jp.MDP([[[1.0]]], [[rewards[settings["pick"]]]], 0.5)
+
+    for settings["pick"], value in [(0, 2), (1, 6)]:
+        assert jp.sweep(build, {"a": [1], "b": [3]}, folder=tmp_path).to_frame()["lower"][0] == pytest.approx(value)
+
+
 def test_a_resumed_sweep_whose_grid_changed_is_solved_again(tmp_path):
     grid = {}
 

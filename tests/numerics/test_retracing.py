@@ -157,6 +157,21 @@ def test_an_array_in_a_librarys_function_may_be_changed_in_place():
         assert apply(line, np.array(0.5)) == table[1] / 2
 
 
+def test_a_function_that_picks_another_argument_or_reads_a_ref():
+    cell = jax.new_ref(jnp.zeros(()))
+
+    def pick(pair):
+        return 2 * pair[int(NOW["factor"])]
+
+    def add(x):
+        return x + cell[...]
+
+    for factor in each_factor(0.0, 1.0):
+        assert apply(pick, (np.array(0.0), np.array(1.0))) == 2 * factor
+        cell = jax.new_ref(jnp.asarray(factor))
+        assert apply(add, np.array(1.0)) == 1 + factor
+
+
 def test_the_same_computation_is_traced_each_time_but_compiled_once():
     traces = []
 
