@@ -36,8 +36,6 @@ _STALLED = 0.999  # A cycle that leaves this share of the residual's norm, or mo
 _RESIDUAL_FLOOR = 8  # In units of ε·max|x|. Computing a residual can make an error of about this size.
 _BREAKDOWN = 1e-6  # An image with no more than this share of its length outside the earlier ones is dropped as noise.
 
-_ADJOINT_RTOL = 1e-8  # Relative to the adjoint system's largest constant. It limits the accuracy of gradients.
-
 
 def rounding_allowance(scale: Float[Array, "..."], terms: int) -> Float[Array, "..."]:
     """An allowance for rounding in a weighted average of n = `terms` numbers, none larger than V = `scale`.
@@ -148,20 +146,3 @@ def fixed_point(
     start = _RestartState(jnp.int32(0), guess.ravel(), jnp.zeros_like(guess).ravel(), jnp.bool_(True))
     end = jax.lax.while_loop(unfinished, cycle, start)
     return end.solution.reshape(guess.shape), end.residual.reshape(guess.shape)
-
-
-def adjoint(value: LinearMap, step: LinearMap, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The gradient, with respect to c, of a linear function `value` of the solution of x = c + step(x).
-
-    If value(x) = w·x and step(x) = Mx, the value is w·(I − M)⁻¹c. Its gradient μ = (I − Mᵀ)⁻¹w solves
-
-        μ = w + Mᵀμ.
-
-    Where w is a start distribution and M a discounted chain, μ is the occupancy. The tolerance is relative to the
-    largest entry of w, which should be positive. Both functions are linear, so any `x` of the right shape will do.
-    """
-    weights = jax.grad(value)(x)
-    _, transposed_step = jax.vjp(step, x)
-    tolerance = _ADJOINT_RTOL * weights.max()
-    gradient, _ = fixed_point(lambda occupancy: transposed_step(occupancy)[0], weights, weights, tolerance)
-    return gradient

@@ -7,6 +7,7 @@ then form a Markov chain P_π with rewards r_π, whose values solve v = r_π + �
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.errors import InputError, check_count
@@ -90,7 +91,8 @@ def evaluate(problem: Problem, policy: Policy, *, years: int | None = None) -> F
 
     Raises:
         InputError: If the policy has a memory or a horizon, the observations depend on the action,
-            or the discount is 1 without `years`.
+            or the discount is 1 without `years`. Also if the values of a large sparse problem do not
+            converge; inside `jit`, `vmap` or `grad` they are then NaN.
 
     Examples:
         Rest a low stock, and harvest a high one for a reward of 3.
@@ -102,4 +104,10 @@ def evaluate(problem: Problem, policy: Policy, *, years: int | None = None) -> F
         [2.0, 4.0]
     """
     check_evaluable(problem, years)
-    return policy_values(problem, policy_by_observation(problem, policy), years)
+    values = policy_values(problem, policy_by_observation(problem, policy), years)
+    if years is None and not is_traced(values) and np.isnan(values).any():
+        raise InputError(
+            f"the policy's values did not converge at a discount of {float(problem.discount):.10g}; "
+            "give years=, or a lower discount"
+        )
+    return values

@@ -21,7 +21,7 @@ Notation of the modules in this folder. The POMDP solvers, in its subfolders, ea
 Where each bound is derived:
 
     A discounted MDP (MacQueen's bounds)      `dynamic._certify`
-    An MDP with a horizon                     `dynamic.backward_induction`
+    An MDP with a horizon                     `induction`
     The long-run average (Odoni's bounds)     `average._certify`
     A post-decision (harvest) POMDP           `post_decision/`
     A nearly post-decision dense POMDP        `pomdp._widening`

@@ -4,6 +4,8 @@ A solver is given the problem *detached*, without its derivatives. `gradients` a
 """
 
 import contextlib
+import dataclasses
+import functools
 from typing import Any, TypeVar, overload
 
 import jax
@@ -16,11 +18,11 @@ from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.numerics.threads import serial_lapack
 from jaxpomdp.problems.models import MDP, POMDP, Problem
-from jaxpomdp.solvers import average, dynamic, gradients, pomdp, stopping
+from jaxpomdp.solvers import average, dynamic, gradients, induction, pomdp, stopping
 from jaxpomdp.solvers.policy import SolvedPolicy
 from jaxpomdp.solvers.solutions import AverageSolution, MDPSolution, POMDPSolution, Solution
 from jaxpomdp.solvers.stepwise import Stepwise
-from jaxpomdp.solvers.stopping import Convergence, Driver, Limits, ProgressCallback
+from jaxpomdp.solvers.stopping import Convergence, Driver, Limits, ProgressCallback, Stopgap
 
 _POMDP_RTOL = 1e-3
 _DEFAULT_MAX_ITERATIONS = 10**7  # In effect no limit: a solver that gains nothing stops as "stalled".
@@ -143,17 +145,29 @@ def _pomdp_solution(problem: POMDP, policy: SolvedPolicy, convergence: Convergen
     return POMDPSolution(problem=problem, lower=lower, upper=upper, _policy=policy, **convergence.solution_fields)
 
 
+def iterate_mdp(
+    mdp: MDP, limits: Limits, driver: Driver, method: str, stopgap: Stopgap[dynamic.Iterate] | None = None
+) -> tuple[dynamic.Answer, Convergence]:
+    """Value or policy iteration on a detached problem, for as long as the driver allows."""
+    with serial_lapack if len(mdp.reward) <= _SERIAL_STATES else contextlib.nullcontext():
+        solver = _begin_mdp(mdp, limits, method).finish(driver, stopgap)
+        jax.block_until_ready((solver.state, solver.convergence))  # The limit on threads must outlast the work.
+    return solver.answer, solver.convergence
+
+
 def _solve_mdp(
     mdp: MDP, detached: MDP, limits: Limits, driver: Driver, method: str, horizon: int | None
 ) -> MDPSolution:
     states = len(mdp.reward)
     if horizon is not None:
         checks.check_memory(f"a horizon of {horizon:,} over {states:,} states", horizon * states, 2, "shorten it")
-        return _mdp_solution(mdp, *dynamic.backward_induction(detached, horizon))
-    with serial_lapack if states <= _SERIAL_STATES else contextlib.nullcontext():
-        solver = _begin_mdp(detached, limits, method).finish(driver)
-        jax.block_until_ready((solver.state, solver.convergence))  # The limit on threads must outlast the work.
-    return _mdp_solution(mdp, solver.answer, solver.convergence)
+        return _mdp_solution(mdp, *induction.solve(detached, horizon, driver))
+    stopgap = functools.partial(dynamic.first_answer, detached, limits)
+    return _mdp_solution(mdp, *iterate_mdp(detached, limits, driver, method, stopgap))
+
+
+def _told_of_widening(callback: ProgressCallback, widening: float) -> ProgressCallback:
+    return lambda told: callback(dataclasses.replace(told, lower=told.lower - widening, upper=told.upper + widening))
 
 
 def _solve_pomdp(
@@ -164,6 +178,9 @@ def _solve_pomdp(
     if seek_structure and horizon is None:
         problem, widening = pomdp.as_post_decision(problem)
         detached = problem
+    if widening:
+        limits = limits._replace(widening=checks.numbers("widening", widening))
+        driver.callback = driver.callback and _told_of_widening(driver.callback, widening)
     policy, convergence = pomdp.run(
         detached, limits, driver, horizon, use_post_decision=method != "general", seek_blocks=seek_structure
     )
@@ -223,7 +240,7 @@ def solve(
         max_iterations: Stop after this many sweeps or rounds.
         timeout: Seconds to return within, compilation included. A step that is still running then
             finishes in the background. Only the first bounds are always waited for, which take about a
-            second. For an MDP, with limits on change, or with a timeout of 0, that is the whole first step.
+            second. With limits on change, or with a timeout of 0, that is the whole first step.
         memory: Bytes that a POMDP's solver may grow to. With this or a `timeout`, a solver that would
             stall grows and goes on. With a `timeout` alone, it may take a quarter of the machine's.
         progress: True to print the bounds after each step, or a function that is given a
@@ -231,7 +248,7 @@ def solve(
         method: For an MDP, "policy" (the default) or "value" iteration. For a POMDP, "auto" (the
             default) uses any structure that it finds, and "general" uses none.
         horizon: Solve for this many decisions rather than for ever. An MDP is then solved exactly,
-            in one pass, on which the other options have no effect.
+            in one pass back from the last year, which only `timeout` and `progress` can stop.
 
     Returns:
         An `MDPSolution` for an MDP, and a `POMDPSolution` for a POMDP.

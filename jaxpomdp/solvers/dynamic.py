@@ -1,4 +1,4 @@
-"""Dynamic programming for discounted MDPs: value iteration, policy iteration and backward induction.
+"""Dynamic programming for discounted MDPs: value iteration and policy iteration.
 
 Value and policy iteration differ only in how they find their next values. `_certify` then bounds the error of
 any values from one backup, so no bound rests on the accuracy of a linear solve. The notation is in `__init__`.
@@ -16,7 +16,7 @@ from jaxpomdp.numerics.linear import rounding_allowance
 from jaxpomdp.problems import chains
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.problems.two_stage import PostDecision
-from jaxpomdp.solvers import stopping
+from jaxpomdp.solvers import first_bounds, stopping
 from jaxpomdp.solvers.stopping import Convergence, Limits
 
 _FEW_STATES = 128  # Below this, a factorisation is too quick to be worth shrinking.
@@ -50,7 +50,7 @@ def mask_forbidden(mdp: MDP, q_values: Float[Array, "state action"]) -> Float[Ar
     return q_values if mdp.allowed is None else jnp.where(mdp.allowed, q_values, -jnp.inf)
 
 
-def _q_values(mdp: MDP, values: Float[Array, " next_state"]) -> Float[Array, "state action"]:
+def q_values_of(mdp: MDP, values: Float[Array, " next_state"]) -> Float[Array, "state action"]:
     """Q(s, a) = r(s, a) + γ·(P_a·v)(s), or −∞ where the action is not allowed."""
     return mask_forbidden(mdp, mdp.reward + mdp.discount * mdp.transition.expect(values))
 
@@ -109,7 +109,7 @@ def evaluate_policy(
     return jax.lax.cond(escapement.max() < half, over_low_escapements, over_all_states)
 
 
-def _backup_allowance(mdp: MDP, values: Float[Array, " state"], backed_up: Float[Array, " state"]) -> Float[Array, ""]:
+def backup_allowance(mdp: MDP, values: Float[Array, " state"], backed_up: Float[Array, " state"]) -> Float[Array, ""]:
     """ρ + τ, for the backup of `values` to `backed_up`.
 
     A bound on a policy's loss meets rounding twice, in the best action's Q-value and in the policy's. So the
@@ -156,7 +156,7 @@ def _certify(
     effective_horizon = 1 / (1 - mdp.discount)
     low = mdp.discount * effective_horizon * residual.min()
     high = mdp.discount * effective_horizon * residual.max()
-    allowance = _backup_allowance(mdp, values, backed_up) * effective_horizon
+    allowance = backup_allowance(mdp, values, backed_up) * effective_horizon
     answer = Answer(backed_up + jnp.clip(0, low, high), policy, error=high - low + allowance)
 
     at_working_precision = high - low <= allowance
@@ -183,7 +183,7 @@ def initialise(mdp: MDP) -> tuple[Iterate, Convergence]:
 def value_step(mdp: MDP, limits: Limits, iterate: Iterate, convergence: Convergence) -> tuple[Iterate, Convergence]:
     """One sweep of value iteration."""
     values = iterate.answer.values
-    q_values = _q_values(mdp, values)
+    q_values = q_values_of(mdp, values)
     answer, convergence = _certify(mdp, limits, convergence, values, q_values, cannot_improve=jnp.bool_(False))
     return Iterate(answer, answer.policy), convergence
 
@@ -192,7 +192,7 @@ def policy_step(mdp: MDP, limits: Limits, iterate: Iterate, convergence: Converg
     """One step of policy iteration. An action is only replaced by a clearly better one, so it cannot cycle."""
     incumbent, last_values = iterate.incumbent, iterate.answer.values
     values = evaluate_policy(mdp, incumbent, at_policy(mdp.reward, incumbent), guess=last_values)
-    q_values = _q_values(mdp, values)
+    q_values = q_values_of(mdp, values)
     improvable = q_values.max(1) > at_policy(q_values, incumbent) + _IMPROVEMENT_MARGIN * tie_width(values)
     is_stable = ~improvable.any()
     # Values can only rise, unless rounding is all that is left.
@@ -201,38 +201,10 @@ def policy_step(mdp: MDP, limits: Limits, iterate: Iterate, convergence: Converg
     return Iterate(answer, jnp.where(improvable, answer.policy, incumbent)), convergence
 
 
-class _Stage(NamedTuple):
-    """The optimal values from some year to the horizon, and their error."""
-
-    values: Float[Array, " state"]
-    error: Float[Array, ""]
-
-
-@jit("horizon")
-def backward_induction(mdp: MDP, horizon: int) -> tuple[Answer, Convergence]:
-    """The solution for `horizon` decisions, exact but for ties and rounding. Row t is for year t.
-
-    Let u_t be the computed backup of u_{t+1}, from u_horizon = 0, and suppose that
-
-        u_{t+1} − below  ≤  v_π,t+1  ≤  v*_{t+1}  ≤  u_{t+1} + above.
-
-    T and T_π are monotone, and scale a constant by γ. So v*_t ≤ T u_{t+1} + γ·above ≤ u_t + ρ/2 + γ·above, and
-    v_π,t ≥ T_π u_{t+1} − γ·below ≥ u_t − ρ/2 − τ − γ·below. The interval's width, above + below, thus follows
-
-        error_t = γ·error_{t+1} + ρ + τ.
-
-    The error returned is the largest of any year, so that it holds for every row.
-    """
-
-    def back_up(later: _Stage, _: None) -> tuple[_Stage, Answer]:
-        values, policy = greedy(_q_values(mdp, later.values))
-        error = mdp.discount * later.error + _backup_allowance(mdp, later.values, values)
-        return _Stage(values, error), Answer(values, policy, error)
-
-    zeros = jnp.zeros(len(mdp.reward), mdp.reward.dtype)
-    first, years = jax.lax.scan(back_up, _Stage(zeros, error=zeros[0]), length=horizon, reverse=True)
-    valid = stopping.is_well_formed(mdp) & (mdp.discount >= 0) & (mdp.discount <= 1) & jnp.isfinite(first.error)
-    code = jnp.where(valid, stopping.CONVERGED, stopping.INVALID).astype(jnp.int32)
-    lower = first.values.mean() - first.error
-    upper = first.values.mean() + first.error
-    return years._replace(error=years.error.max()), Convergence(code, jnp.int32(horizon), lower, upper)
+@jit()
+def first_answer(mdp: MDP, limits: Limits) -> tuple[Iterate, Convergence]:
+    """A fraction of a second's value iteration, to have in hand at a deadline. It counts as no iterations."""
+    sweeps = first_bounds.brief_sweeps(mdp)
+    iterate, start = initialise(mdp)
+    iterate, swept = jax.lax.fori_loop(0, sweeps, lambda _, last: value_step(mdp, limits, *last), (iterate, start))
+    return iterate, start._replace(lower=swept.lower, upper=swept.upper)

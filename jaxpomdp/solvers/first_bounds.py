@@ -15,13 +15,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import dot, indices
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.linear import rounding_allowance
-from jaxpomdp.problems.models import POMDP
+from jaxpomdp.problems.models import POMDP, Problem
 from jaxpomdp.solvers import stopping
 from jaxpomdp.solvers.general.policy import GeneralPolicy
 from jaxpomdp.solvers.stopping import Convergence
@@ -45,6 +44,12 @@ class FirstBounds(NamedTuple):
     certified: Values  # With them. The blind vectors satisfy α ≤ Bα, and the observed values are a corner bound.
     policy: GeneralPolicy
     convergence: Convergence
+
+
+def brief_sweeps(problem: Problem) -> int:
+    """How many backups over all states and actions take a fraction of a second."""
+    work = problem.reward.size * (problem.transition.terms + _SWEEP_OVERHEAD)
+    return int(min(max(_WORK / work, 1), _MOST_SWEEPS))
 
 
 def _sweep(problem: POMDP, values: Values) -> Values:
@@ -81,9 +86,9 @@ def _unnamed(problem: POMDP) -> POMDP:
 
 
 @jit()
-def _improve(problem: POMDP, values: Values) -> FirstBounds:
-    work = problem.reward.size * (problem.transition.terms + _SWEEP_OVERHEAD)
-    sweeps = int(min(max(_WORK / work, 1), _MOST_SWEEPS))
+def _improve(problem: POMDP, values: Values | None) -> FirstBounds:
+    values = values or Values(problem.reward.T, problem.reward)
+    sweeps = brief_sweeps(problem)
     before, swept = jax.lax.fori_loop(0, sweeps, lambda _, pair: (pair[1], _sweep(problem, pair[1])), (values, values))
 
     discount, allowance = problem.discount, _allowance(problem, swept)
@@ -98,10 +103,7 @@ def _improve(problem: POMDP, values: Values) -> FirstBounds:
 
 def improve(problem: POMDP, previous: FirstBounds | None = None) -> FirstBounds:
     """A fraction of a second's sweeps, for an infinite horizon."""
-    reward = np.asarray(problem.reward)
-    return _improve(
-        _unnamed(problem), Values(*jax.device_put((reward.T, reward))) if previous is None else previous.swept
-    )
+    return _improve(_unnamed(problem), None if previous is None else previous.swept)
 
 
 @jit("horizon")

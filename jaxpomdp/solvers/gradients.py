@@ -80,6 +80,7 @@ def _gain_tangent(
     """δg = μ·(δr + δP·h), where μ is the policy's long-run distribution from a uniform start.
 
     Differentiate g + h = r + P·h, and multiply by μ. Since μ·P = μ, the terms in δh cancel.
+    It is NaN if μ is not found.
     """
 
     def backup(mdp: MDP) -> Array:
@@ -87,9 +88,9 @@ def _gain_tangent(
 
     action_probabilities = jax.nn.one_hot(policy, mdp.reward.shape[1], dtype=values.dtype)
     uniform = jnp.full_like(values, 1 / values.size)
-    distribution, _ = chains.limiting_distribution(mdp.transition, action_probabilities, uniform)
+    distribution, converged = chains.limiting_distribution(mdp.transition, action_probabilities, uniform)
     _, backup_tangent = jax.jvp(backup, (mdp,), (mdp_tangent,))
-    return (distribution * backup_tangent).sum()
+    return (jnp.where(converged, distribution, jnp.nan) * backup_tangent).sum()
 
 
 @attach_gain.defjvp

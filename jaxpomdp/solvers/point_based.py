@@ -23,10 +23,11 @@ def target_gap(
 ) -> Float[Array, ""]:
     """The gap that counts as converged, for a POMDP or a view of one that has its `reward` and `discount`."""
     years = horizon or 1 / (1 - problem.discount)
+    widening = 0 if limits.widening is None else limits.widening
     # Where the bounds have the same sign, this is the least that the optimum's magnitude can be.
-    magnitude = jnp.maximum(lower, -upper)
+    magnitude = jnp.maximum(lower, -upper) - widening
     magnitude = jnp.maximum(magnitude, _LEAST_VALUE_SHARE * jnp.abs(problem.reward).max() * years)
-    return jnp.maximum(limits.tolerance, limits.rtol * magnitude)
+    return jnp.maximum(jnp.maximum(limits.tolerance, limits.rtol * magnitude) - 2 * widening, 0)
 
 
 def run_concurrently(functions: Sequence[Callable[..., Any]], *arguments: Any) -> list[Any]:

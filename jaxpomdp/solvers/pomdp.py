@@ -54,7 +54,7 @@ def _widening(problem: POMDP, distance: float) -> float:
     for the optimum too, and both bounds may be moved outwards by it. Leaving out the factor γ/2 errs on the safe
     side, by at least twofold, which also covers the rounding in δ.
 
-    `api` widens the bounds after the solver has stopped, so the status and the progress reports leave it out.
+    The solver is told of it in `Limits`, and aims at a gap that leaves room. `api` then widens all that it reports.
     """
     return distance * float(np.ptp(np.asarray(problem.reward))) / (1 - float(problem.discount)) ** 2
 

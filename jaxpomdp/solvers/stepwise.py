@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxpomdp.problems.models import Problem
 from jaxpomdp.solvers import stopping
-from jaxpomdp.solvers.stopping import Convergence, Driver, Limits, Step
+from jaxpomdp.solvers.stopping import Convergence, Driver, Limits, Step, Stopgap
 
 
 class Stepwise(eqx.Module):
@@ -44,9 +44,9 @@ class Stepwise(eqx.Module):
         # A loop of one step would do the same, but under `vmap` it holds two more copies of the state.
         return jax.tree.map(functools.partial(jnp.where, self.is_running), self._after(self.step), self)
 
-    def finish(self, driver: Driver) -> Self:
-        """After all the steps that the driver allows."""
-        return self._after(functools.partial(driver.run, self.step, batch=self.batch))
+    def finish(self, driver: Driver, stopgap: Stopgap[Any] | None = None) -> Self:
+        """After all the steps that the driver allows. `stopgap` is as for `Driver.follow`."""
+        return self._after(functools.partial(driver.run, self.step, batch=self.batch, stopgap=stopgap))
 
     def _after(self, steps: Callable[..., tuple[Any, Convergence]]) -> Self:
         problem = self.problem if self.view is None else self.view

@@ -37,11 +37,15 @@ CONVERGED, STALLED, MAX_ITERATIONS, TIMEOUT, INVALID, INTERRUPTED, MULTICHAIN, R
 
 
 class Limits(NamedTuple):
-    """A solver has converged once its gap is within either tolerance. One that was not asked for is zero."""
+    """A solver has converged once its gap is within either tolerance. One that was not asked for is zero.
+
+    `widening` is how far each of a POMDP's bounds is to be moved outwards afterwards, which the gap must allow for.
+    """
 
     tolerance: Float[Array, ""]
     rtol: Float[Array, ""]
     max_iterations: Int[Array, ""]
+    widening: Float[Array, ""] | None = None
 
     @property
     def has_tolerance(self) -> Bool[Array, ""]:
@@ -85,6 +89,7 @@ class Progress:
 State = TypeVar("State")
 # A step's first argument is the problem, or a solver's own view of it.
 Step = Callable[[Any, Limits, State, Convergence], tuple[State, Convergence]]
+Stopgap = Callable[[], tuple[State, Convergence]]  # Gives a crude result quickly, with the status running.
 ProgressCallback = Callable[[Progress], object]
 
 
@@ -180,23 +185,32 @@ class Driver:
     """Runs a solver in one compiled loop, or step by step where it must watch the time or report.
 
     The clock starts when the driver is made. `memory` is the bytes that a solver may grow to, if the user has said.
+    Without `grows`, a solver keeps its first size whatever its budget.
     """
 
-    def __init__(self, timeout: float | None, callback: ProgressCallback | None, memory: float | None = None) -> None:
+    def __init__(
+        self, timeout: float | None, callback: ProgressCallback | None, memory: float | None = None, grows: bool = True
+    ) -> None:
+        self.grows = grows
         self.timeout = timeout
         self.callback = callback
         self.memory = memory
         self.start_time = time.monotonic()
 
     @property
+    def seconds_left(self) -> float | None:
+        """Until the deadline, if there is one."""
+        return None if self.timeout is None else max(self.start_time + self.timeout - time.monotonic(), 0)
+
+    @property
     def allows_growth(self) -> bool:
         """Whether the user has set a budget, and so would rather wait than see a solver stall."""
-        return self.timeout is not None or self.memory is not None
+        return self.grows and (self.timeout is not None or self.memory is not None)
 
     @property
     def needs_host(self) -> bool:
         """Whether Python must run between steps."""
-        return self.allows_growth or self.callback is not None
+        return any(option is not None for option in (self.timeout, self.memory, self.callback))
 
     def run(
         self,
@@ -206,24 +220,28 @@ class Driver:
         state: State,
         convergence: Convergence,
         batch: int | None = 1,
+        stopgap: Stopgap[State] | None = None,
     ) -> tuple[State, Convergence]:
         """Repeat `step` until the solver stops, returning to Python, if need be, after each `batch` of iterations.
 
         A `batch` of None is for a step that compiles its own parts: outside `jit`, Python always drives it.
+        `stopgap` is as for `follow`.
         """
         if is_staging((problem, limits)) or (batch and not self.needs_host):
             return _compiled_loop(step, problem, limits, state, convergence, limits.max_iterations)
         if int(convergence.code) != RUNNING:
             return state, convergence
-        return self.follow(rounds(in_batches(step, batch) if batch else step, problem, limits, state, convergence))
+        steps = rounds(in_batches(step, batch) if batch else step, problem, limits, state, convergence)
+        return self.follow(steps, stopgap)
 
-    def follow(self, steps: Iterator[Round[State]]) -> Round[State]:
+    def follow(self, steps: Iterator[Round[State]], stopgap: Stopgap[State] | None = None) -> Round[State]:
         """The last of these steps that is ready in time. Only the last of all may have a status other than running.
 
-        The first is always waited for, so that there is a policy to return. A later one that is still running at the
-        deadline is left to finish in the background, since neither compiling nor a compiled program can be interrupted.
+        A step that is still running at the deadline is left to finish in the background, since neither compiling nor a
+        compiled program can be interrupted. There must be a policy to return, so the first is waited for, unless a
+        quick `stopgap` can stand in for it. A timeout of zero cannot be kept, and asks for the first step.
         """
-        state, convergence = next(steps)
+        state, convergence = stopgap() if stopgap and self.timeout else next(steps)
         reported, durations = 0, [0.0]
         while True:
             if int(convergence.iterations) > reported:
@@ -240,9 +258,8 @@ class Driver:
             durations.append(time.monotonic() - step_start)
 
     def _next_in_time(self, steps: Iterator[Round[State]], expected_seconds: float) -> Round[State] | None:
-        if self.timeout is None:
+        if (seconds_left := self.seconds_left) is None:
             return next(steps)
-        seconds_left = self.start_time + self.timeout - time.monotonic()
         if seconds_left <= expected_seconds:
             return None
         step = in_background(lambda: next(steps))

@@ -2,7 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpomdp.numerics.linear import adjoint, fixed_point
+from jaxpomdp.numerics.convergent import adjoint
+from jaxpomdp.numerics.linear import fixed_point
 
 STATES = 60
 DISCOUNT = 0.95

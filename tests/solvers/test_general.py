@@ -109,3 +109,14 @@ def test_repeated_rows_find_the_fast_path_and_near_misses_do_not():
     table[9, 12] = 0.999 * table[9, 12] + 0.001 / 16
     bent = jp.POMDP(table, problem.observation, problem.reward)
     assert pomdp.as_post_decision(bent)[0] is bent
+
+
+@pytest.mark.parametrize(("tolerance", "status"), [(0.5, "stalled"), (0.9, "converged")])
+def test_a_nearly_post_decision_problem_is_judged_by_its_widened_bounds(tolerance, status, monkeypatch):
+    """Rows may differ by so little that only a discount near 1 widens much, so the widening is exaggerated."""
+    monkeypatch.setattr(pomdp, "_widening", lambda problem, distance: 0.3)
+    reports = []
+    solution = jp.solve(as_dense(small_harvest()), tolerance=tolerance, progress=reports.append)
+    assert solution.status == status and (solution.upper - solution.lower <= tolerance) == (status == "converged")
+    assert solution.upper - solution.lower >= 0.6
+    assert [reports[-1].lower, reports[-1].upper] == pytest.approx([float(solution.lower), float(solution.upper)])

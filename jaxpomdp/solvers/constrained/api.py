@@ -101,14 +101,14 @@ def _attach_derivatives(task: Task, solution: ConstrainedSolution) -> Constraine
     )
 
 
-def _warn_if_unmet(solutions: ConstrainedSolution) -> None:
+def _warn_if_unmet(solutions: ConstrainedSolution, timed_out: bool) -> None:
     unmet = np.asarray(solutions._code) == stopping.INFEASIBLE
     if unmet.any():
         position = np.flatnonzero(unmet)[np.asarray(solutions.limit)[unmet].argmax()]
         limit, cost, least = (
             float(figure[position]) for figure in (solutions.limit, solutions.cost, solutions.least_cost)
         )
-        verdict = "No policy meets" if least > limit else "No policy was found that meets"
+        verdict = "No policy meets" if least > limit else f"No policy was found{' in time' * timed_out} that meets"
         warnings.warn(
             f"{verdict} the limit of {limit:g}. The safest found is returned: its cost is {cost:.4g}, and none can be "
             f"below {round_down(least, 4):.4g}.",
@@ -147,7 +147,7 @@ def solve_constrained(
         tolerance: Stop once the gap, `upper - lower`, is this small.
         rtol: Stop once the gap is this share of the value. With neither, as for `solve`.
         max_iterations: Stop after this many pairs of prices on the cost. Each price takes one solve.
-        timeout: As for `solve`. A step is a pair of prices, and the clock is first read after two.
+        timeout: As for `solve`, but no solver grows. A step is a pair of prices, whose solves are cut short if need be.
         progress: As for `solve`. With several limits, the bounds are their means.
 
     Returns:
@@ -180,11 +180,10 @@ def solve_constrained(
     task = Task(problem, _tabulate_cost(problem, cost), given.reshape(-1), _start(problem, start))
 
     detached = detach(task)
-    state, convergence = search.first_step(detached, limits)
-    state, convergence = driver.run(search.step, detached, limits, state, convergence, batch=None)
+    state, convergence = search.run(detached, limits, driver)
     solutions = _solutions(detached, limits, state, convergence)
     if not is_traced(solutions):
-        _warn_if_unmet(solutions)
+        _warn_if_unmet(solutions, timed_out=int(convergence.code) == stopping.TIMEOUT)
     if is_traced(task):
         solutions = for_each(lambda solution: _attach_derivatives(task, solution), solutions)
     figures = solutions.limit, solutions.lower, solutions.upper, solutions.cost, solutions.feasible

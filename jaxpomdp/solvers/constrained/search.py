@@ -7,6 +7,8 @@ better at that price. Trying it either finds such a policy, which replaces one e
 Prices are tried in pairs, side by side, and every trial serves every limit.
 """
 
+import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +17,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpomdp.numerics.compiling import is_staging, jit
 from jaxpomdp.numerics.loops import for_each
-from jaxpomdp.numerics.threads import in_threads
+from jaxpomdp.numerics.threads import in_threads, workers_by_default
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.solvers import point_based, stopping
-from jaxpomdp.solvers.constrained.trials import Task, Trial, try_price
-from jaxpomdp.solvers.stopping import Convergence, Limits
+from jaxpomdp.solvers.constrained.trials import Task, Trial, quick_trial, try_price
+from jaxpomdp.solvers.stopping import Convergence, Driver, Limits, Round
 
 # For POMDPs, whose trials are slow and inexact. An MDP's search goes on until it is exact.
 _NEAR_PRICES = 0.05  # Prices within this share of each other would give much the same policy.
 _WORTHWHILE_SHARE = 1 / 4  # Of the gap. A limit rests once its chord promises less than this.
+
+_SOLVING_SHARE = 3 / 4  # Of the time that is left, the most that a pair's solves may take. Evaluation needs the rest.
 
 
 class _Point(NamedTuple):
@@ -50,24 +54,42 @@ class State(NamedTuple):
     standing: Standing
     least_cost: Float[Array, ""]  # No policy's cost is below this.
     next_prices: Float[Array, " 2"]
+    timed_out: Bool[Array, ""]  # Whether any trial did.
 
 
-def _try_prices(task: Task, limits: Limits, prices: Float[Array, " 2"]) -> list[Trial]:
-    if is_staging((task, limits, prices)):
+def _try_prices(task: Task, limits: Limits, prices: Float[Array, " 2"], driver: Driver | None) -> list[Trial]:
+    if driver is None:
         both = for_each(lambda price: try_price(task, limits, price), prices)
         return [jax.tree.map(lambda array, position=position: array[position], both) for position in range(2)]
-    return list(in_threads(lambda price: jax.block_until_ready(try_price(task, limits, price)), list(prices)))
+    at_once = min(len(prices), workers_by_default())
+    seconds = driver.seconds_left and driver.seconds_left * _SOLVING_SHARE * at_once / len(prices)
+    return list(in_threads(lambda price: jax.block_until_ready(try_price(task, limits, price, seconds)), list(prices)))
 
 
-def first_step(task: Task, limits: Limits) -> tuple[State, Convergence]:
-    """Try the two extremes: no price, and safety alone."""
-    unlimited, safest = _try_prices(task, limits, jnp.array([0, jnp.inf], task.cost.dtype))
-    return _begin(task, limits, unlimited, safest)
+def _step(
+    task: Task, limits: Limits, state: State, convergence: Convergence, driver: Driver | None = None
+) -> tuple[State, Convergence]:
+    """Try the next pair. There is no driver inside `jit`."""
+    return _continue(task, limits, state, convergence, _try_prices(task, limits, state.next_prices, driver))
 
 
-def step(task: Task, limits: Limits, state: State, convergence: Convergence) -> tuple[State, Convergence]:
-    """Try the next pair."""
-    return _continue(task, limits, state, convergence, _try_prices(task, limits, state.next_prices))
+def run(task: Task, limits: Limits, driver: Driver) -> tuple[State, Convergence]:
+    """Search for as long as the driver allows, beginning with the two extremes: no price, and safety alone."""
+    extremes = jnp.array([0, jnp.inf], task.cost.dtype)
+    if is_staging((task, limits)):
+        return driver.run(_step, task, limits, *_begin(task, limits, *_try_prices(task, limits, extremes, None)))
+
+    def rounds() -> Iterator[Round[State]]:
+        first = Round(*_begin(task, limits, *_try_prices(task, limits, extremes, driver)))
+        yield first
+        yield from stopping.rounds(functools.partial(_step, driver=driver), task, limits, *first)
+
+    def stopgap() -> tuple[State, Convergence]:
+        state, convergence = _begin(task, limits, *(quick_trial(task, limits, price) for price in extremes))
+        return state, stopping.with_status(convergence, stopping.RUNNING)._replace(iterations=jnp.int32(0))
+
+    has_change_limits = getattr(task.problem, "change_limits", None) is not None  # No blind policy keeps to them.
+    return driver.follow(rounds(), None if has_change_limits else stopgap)
 
 
 @jit(work="brief")
@@ -80,7 +102,9 @@ def _begin(task: Task, limits: Limits, unlimited: Trial, safest: Trial) -> tuple
 
     least_cost = jnp.maximum(-safest.priced_upper / task.effective_horizon, task.cost.min())
     start = stopping.initial_convergence(task.problem)
-    state, convergence = _assess(task, limits, jax.vmap(for_limit)(task.limit), least_cost, start)
+    state, convergence = _assess(
+        task, limits, jax.vmap(for_limit)(task.limit), least_cost, _any_timed_out([unlimited, safest]), start
+    )
     is_valid = (start.code == stopping.RUNNING) & jnp.isfinite(task.cost.sum() + task.limit.sum() + task.start.sum())
     return state, convergence._replace(code=jnp.where(is_valid, convergence.code, stopping.INVALID))
 
@@ -95,7 +119,12 @@ def _continue(
             standing = _move_chord(task, limit, _keep_best(task, limit, standing, trial), trial)._replace(upper=upper)
         return standing
 
-    return _assess(task, limits, jax.vmap(for_limit)(task.limit, state.standing), state.least_cost, convergence)
+    standing = jax.vmap(for_limit)(task.limit, state.standing)
+    return _assess(task, limits, standing, state.least_cost, state.timed_out | _any_timed_out(trials), convergence)
+
+
+def _any_timed_out(trials: list[Trial]) -> Bool[Array, ""]:
+    return jnp.stack([trial.timed_out for trial in trials]).any()
 
 
 def _choose(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
@@ -152,9 +181,17 @@ def has_converged(task: Task, limits: Limits, standing: Standing) -> Bool[Array,
 
 
 def _assess(
-    task: Task, limits: Limits, standing: Standing, least_cost: Float[Array, ""], previous: Convergence
+    task: Task,
+    limits: Limits,
+    standing: Standing,
+    least_cost: Float[Array, ""],
+    timed_out: Bool[Array, ""],
+    previous: Convergence,
 ) -> tuple[State, Convergence]:
-    """Choose the next prices, from the limits with the widest gaps. The search has stalled once none is open."""
+    """Choose the next prices, from the limits with the widest gaps. The search has stalled once none is open.
+
+    But if a trial was short of time, more time might have closed the gap, so the status is a timeout.
+    """
     price = _chord_price(task, standing)
     gap = jnp.maximum(standing.upper - standing.best.value, 0)
     converged = has_converged(task, limits, standing)
@@ -171,4 +208,5 @@ def _assess(
     convergence = stopping.update_convergence(
         limits, previous, standing.best.value.mean(), standing.upper.mean(), converged.all(), ~is_open.any()
     )
-    return State(standing, least_cost, jnp.stack([first, second])), convergence
+    code = jnp.where(timed_out & (convergence.code == stopping.STALLED), stopping.TIMEOUT, convergence.code)
+    return State(standing, least_cost, jnp.stack([first, second]), timed_out), convergence._replace(code=code)

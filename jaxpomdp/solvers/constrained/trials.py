@@ -1,17 +1,19 @@
 """One trial: solve the problem at a price, and evaluate the policy's value and its cost."""
 
+import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import dot
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.linear import rounding_allowance
 from jaxpomdp.problems.models import MDP, POMDP
-from jaxpomdp.solvers import dynamic, pomdp
-from jaxpomdp.solvers.api import solve
+from jaxpomdp.solvers import dynamic, first_bounds, pomdp, stopping
+from jaxpomdp.solvers.api import check_limits, iterate_mdp
 from jaxpomdp.solvers.policy import SolvedPolicy
 from jaxpomdp.solvers.stopping import Driver, Limits
 
@@ -51,6 +53,7 @@ class Trial(NamedTuple):
     policy: Any  # An MDP's actions, or a `SolvedPolicy` whose vectors are for the problem's own reward.
     value: Float[Array, ""]  # At most V.
     cost: Float[Array, ""]  # At least C.
+    timed_out: Bool[Array, ""]  # The solve was stopped for lack of time, so this price may have more to give.
 
 
 def with_reward(problem: AnyProblem, reward: Float[Array, "state action"]) -> AnyProblem:
@@ -63,34 +66,69 @@ def _priced_reward(task: Task, price: Float[Array, ""]) -> Float[Array, "state a
     return jnp.where(jnp.isinf(price), -task.cost, task.problem.reward - price * task.cost)
 
 
-def try_price(task: Task, limits: Limits, price: Float[Array, ""]) -> Trial:
-    """Solve at this price. `limits` are for a POMDP's solver; an MDP is solved to the working precision."""
+def try_price(task: Task, limits: Limits, price: Float[Array, ""], timeout: float | None = None) -> Trial:
+    """Solve at this price. `limits` are for a POMDP's solver; an MDP is solved to the working precision.
+
+    The solve ends after `timeout` seconds, once it has taken a step.
+    """
     priced = with_reward(task.problem, _priced_reward(task, price))
+    driver = Driver(timeout, None, grows=False)
     if isinstance(priced, MDP):
-        solution = solve(priced)
-        return _evaluate_actions(task, price, solution.policy, solution.values + solution.error)
-    if priced.change_limits is not None:  # Its first controller is complete, and later rounds seldom beat it by much.
-        limits = limits._replace(max_iterations=jnp.ones_like(limits.max_iterations))
-    policy, bounds = pomdp.run(priced, limits, Driver(None, None), None, use_post_decision=True, seek_blocks=False)
-    return _evaluate_controller(task, price, policy, bounds.lower, bounds.upper)
+        answer, convergence = iterate_mdp(priced, check_limits(priced, None, None, None), driver, "policy")
+        policy: Any = answer.policy
+        priced_upper, value, cost = _evaluate_actions(task, answer)
+    else:
+        if priced.change_limits is not None:  # Its first controller is complete, and later rounds seldom gain much.
+            limits = limits._replace(max_iterations=jnp.ones_like(limits.max_iterations))
+        solved, convergence = pomdp.run(priced, limits, driver, None, use_post_decision=True, seek_blocks=False)
+        priced_upper = convergence.upper
+        policy, value, cost = _evaluate_controller(task, price, solved, convergence.lower, priced_upper)
+    return Trial(price, priced_upper, policy, value, cost, convergence.code == stopping.TIMEOUT)
+
+
+@jit(work="brief")
+def quick_trial(task: Task, limits: Limits, price: Float[Array, ""]) -> Trial:
+    """A crude trial that takes a fraction of a second, to have in hand at a deadline. A POMDP's policy is blind."""
+    problem = task.problem
+    priced, saving = with_reward(problem, _priced_reward(task, price)), with_reward(problem, -task.cost)
+    if isinstance(problem, MDP):
+        answer = dynamic.first_answer(priced, limits)[0].answer
+        priced_upper = dot(task.start, answer.values + answer.error)
+        policy: Any = answer.policy
+        only_its_actions = jax.nn.one_hot(policy, problem.reward.shape[1], dtype=bool)
+
+        def least_total(mdp: MDP) -> Float[Array, ""]:
+            following = eqx.tree_at(lambda tree: tree.allowed, mdp, only_its_actions, is_leaf=lambda leaf: leaf is None)
+            own = dynamic.first_answer(following, limits)[0].answer
+            return dot(task.start, own.values - own.error)
+
+        value, negative_cost = least_total(problem), least_total(saving)
+    else:
+        bounds = first_bounds.improve(priced)
+        priced_upper, first_node = bounds.convergence.upper, bounds.policy.first_nodes(problem)
+        policy, for_cost = (
+            dataclasses.replace(first_bounds.improve(each).policy, first_node=first_node) for each in (problem, saving)
+        )
+        value, negative_cost = (dot(task.start, each.start_vector(problem)) for each in (policy, for_cost))
+    return Trial(price, priced_upper, policy, value, -negative_cost / task.effective_horizon, jnp.bool_(False))
 
 
 def _least_value(mdp: MDP, policy: Int[Array, " state"], start: Float[Array, " state"]) -> Float[Array, ""]:
     """If T_π v ≥ v − ρ, then v_π ≥ v − ρ/(1 − γ). The allowance for rounding is part of ρ."""
     rewards = dynamic.at_policy(mdp.reward, policy)
-    values = dynamic.evaluate_policy(mdp, policy, rewards)
+    values = dynamic.evaluate_policy(mdp, policy, rewards, guess=rewards)
     residual = rewards + mdp.discount * dynamic.at_policy(mdp.transition.expect(values), policy) - values
     rounding = rounding_allowance(jnp.abs(values).max() + jnp.abs(rewards).max(), mdp.transition.terms)
     return dot(start, values) + (residual.min() - rounding) / (1 - mdp.discount)
 
 
 @jit()
-def _evaluate_actions(
-    task: Task, price: Float[Array, ""], policy: Int[Array, " state"], upper_values: Float[Array, " state"]
-) -> Trial:
+def _evaluate_actions(task: Task, answer: dynamic.Answer) -> tuple[Array, Array, Array]:
+    """A trial's upper bound, value and cost."""
+    policy = answer.policy
     value = _least_value(task.problem, policy, task.start)
     cost = -_least_value(with_reward(task.problem, -task.cost), policy, task.start) / task.effective_horizon
-    return Trial(price, dot(task.start, upper_values), policy, value, cost)
+    return dot(task.start, answer.values + answer.error), value, cost
 
 
 @jit()
@@ -104,7 +142,8 @@ def _revalued(
 
 def _evaluate_controller(
     task: Task, price: Float[Array, ""], policy: SolvedPolicy, lower: Float[Array, ""], upper: Float[Array, ""]
-) -> Trial:
+) -> tuple[SolvedPolicy, Array, Array]:
+    """A trial's policy, value and cost."""
     value_accuracy, cost_accuracy = _accuracies(task, price, upper - lower)
     is_safest = jnp.isinf(price)
     # The policy's vectors are near those of V − λ·H·C, so each evaluation gives the next a good guess.
@@ -113,7 +152,7 @@ def _evaluate_controller(
     )
     guess = jnp.where(is_safest, 0, policy.vectors - price * for_cost.vectors)
     for_value, value = _revalued(task.problem, for_cost, guess, value_accuracy)
-    return Trial(price, upper, for_value, value, -negative_cost / task.effective_horizon)
+    return for_value, value, -negative_cost / task.effective_horizon
 
 
 @jit(work="brief")

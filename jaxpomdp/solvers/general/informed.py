@@ -155,6 +155,15 @@ def fast_informed_bound(view: View, bound: CornerBound, accuracy: Array) -> tupl
     return _iterate_to_fixed_point(view, lambda q: fast_informed_sweep(view, q), bound, most_sweeps, accuracy)
 
 
+def calls_to_converge(view: View) -> Float[Array, ""]:
+    """How many calls of `fast_informed_bound` have sweeps enough to shrink any error to the level of rounding.
+
+    Each call starts again from the least of two bounds, which sweeps may raise. So it may never report convergence.
+    """
+    sweeps = -jnp.log(jnp.finfo(view.reward.dtype).eps) / (1 - view.discount)
+    return sweeps / _affordable_sweeps(_fast_sweep_work(view))
+
+
 class _TighterIteration(NamedTuple):
     """The state of the sweeps in `tighter_informed_bound`."""
 

@@ -24,7 +24,8 @@ from jaxtyping import Array, Float, Int
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import argmax, contract, dot, indices
 from jaxpomdp.numerics.compiling import jit
-from jaxpomdp.numerics.linear import adjoint, fixed_point, rounding_allowance
+from jaxpomdp.numerics.convergent import adjoint
+from jaxpomdp.numerics.linear import fixed_point, rounding_allowance
 from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.policies import ControllerTables
@@ -103,7 +104,8 @@ class GeneralPolicy(SolvedPolicy):
         assert self.link is not None
         return self.action[0, 0], self.link[0]
 
-    def _first_nodes(self, problem: POMDP) -> Int[Array, " group"]:
+    def first_nodes(self, problem: POMDP) -> Int[Array, " group"]:
+        """The node that the controller starts in, for each root."""
         if self.first_node is not None:
             return self.first_node
         return argmax(dot(problem.observation.split_start(problem.start), self.vectors[0, 0].T))
@@ -111,14 +113,14 @@ class GeneralPolicy(SolvedPolicy):
     def _start_vector(self, problem: POMDP, values: Float[Array, "node state"]) -> Float[Array, " state"]:
         """Each state's value in the node that its root starts in."""
         in_group = problem.observation.split_start(jnp.ones_like(problem.start))
-        return (in_group * values[self._first_nodes(problem)]).sum(0)
+        return (in_group * values[self.first_nodes(problem)]).sum(0)
 
     def start_vector(self, problem: POMDP) -> Array:
         return self._start_vector(problem, self.vectors[0, 0])
 
     def tables(self, problem: POMDP) -> ControllerTables:
         action, link = self._controller()
-        first_nodes = self._first_nodes(problem)
+        first_nodes = self.first_nodes(problem)
         next_node = jnp.vstack([link, first_nodes.repeat(link.shape[1] // first_nodes.size)])
         return ControllerTables(action[next_node], next_node)
 
@@ -135,7 +137,7 @@ class GeneralPolicy(SolvedPolicy):
         _, states, observations = problem.observation.shape
         rounding = rounding_allowance(jnp.abs(vectors).max() + jnp.abs(problem.reward).max(), states + observations)
         margin = (jnp.maximum(-residual.min(), 0) + rounding) * effective_horizon
-        return dataclasses.replace(self, vectors=(vectors - margin)[None, None], first_node=self._first_nodes(problem))
+        return dataclasses.replace(self, vectors=(vectors - margin)[None, None], first_node=self.first_nodes(problem))
 
     def occupancy(self, problem: POMDP) -> Array:
         vectors = self.vectors[0, 0]

@@ -15,7 +15,7 @@ from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.observations import MixedObservability
 from jaxpomdp.solvers import point_based, stopping
-from jaxpomdp.solvers.general import lower, upper
+from jaxpomdp.solvers.general import informed, lower, upper
 from jaxpomdp.solvers.general.blocks import Blocks
 from jaxpomdp.solvers.general.evaluation import EvaluatedController
 from jaxpomdp.solvers.general.lower import LowerBound
@@ -109,7 +109,8 @@ def _assess_progress(
 
     # The fractions are tuned. A rise must matter beside the target or the gap, and not be negligible beside the gap.
     lower_is_gaining = rise > jnp.minimum(target / 10, gap / 50) + gap / 1e4
-    upper_is_gaining = (fall > gap / 300) | ~state.upper.fast_informed_converged
+    is_sweeping = ~state.upper.fast_informed_converged & (convergence.iterations < informed.calls_to_converge(view))
+    upper_is_gaining = (fall > gap / 300) | is_sweeping
     # Each bound guides the other's search, so a large gain in one wakes the other.
     large_gain = gap / 5
     idle = IdleRounds(

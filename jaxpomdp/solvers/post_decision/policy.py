@@ -27,7 +27,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.numerics.arrays import argmax, dot, indices
-from jaxpomdp.numerics.linear import adjoint
+from jaxpomdp.numerics.convergent import adjoint
 from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import POMDP, is_restricted
