@@ -13,13 +13,16 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxpomdp.adaptive.updating import check_learnable, myopic_policy, replan, update_weights, weight_columns
-from jaxpomdp.builders.mixing import Models, RivalModels, check_alike, model_weights
+from jaxpomdp.builders.alignment import reference_grids
+from jaxpomdp.builders.lagging import lagged_grids
+from jaxpomdp.builders.mixing import Models, RivalModels, alike, model_weights
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics import checks, schedule
 from jaxpomdp.numerics.arrays import dot, nearest
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.grids import Grids
+from jaxpomdp.problems.matching import by_name, matching_points, matching_states
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.problems.policies import TabularPolicy
 from jaxpomdp.simulation.records import check_records, filter_series
@@ -173,17 +176,28 @@ def _simulate_runs(
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:replicates], by_block)
 
 
-def _as_table(policy: Any, truth: MDP, models: int) -> tuple[_PolicyTable, Grids]:
+_NOT_FOR_THESE_MODELS = "policy must come from solve_passive, or from solving learning_mdp, for these models"
+
+
+def _as_table(policy: Any, truth: MDP, models: tuple[str, ...]) -> tuple[_PolicyTable, Grids]:
     """Check a policy over weights. Return it as a table, with the grids of its state and any queue of actions."""
     # Anything else is given the truth's grids, which have no weights, so is refused below.
     grids = policy.grids if isinstance(policy, TabularPolicy) and policy.policy.ndim == 1 else truth.grids
     weights, *lagged_axes = grids.axes
     delay = len(lagged_axes) - len(truth.grids.sizes)
-    queue_shape = (truth.grids.actions.size,) * delay
-    if weights.points.shape[1:] != (models,) or grids.sizes[1:] != (*truth.grids.sizes, *queue_shape):
-        raise InputError("policy must come from solve_passive, or from solving learning_mdp, for these models")
-    table = _PolicyTable(weights.points, policy.policy.reshape(-1, len(truth.reward), *queue_shape))
-    return table, Grids.product(tuple(lagged_axes), grids.actions, grids.names.actions)
+    if weights.points.shape[1:] != (len(models),) or delay < 0:
+        raise InputError(_NOT_FOR_THESE_MODELS)
+    own = Grids.product(tuple(lagged_axes), grids.actions, grids.names.actions)
+    known = lagged_grids(truth.grids, delay) if delay else truth.grids
+    if sorted(own.sizes) != sorted(known.sizes):
+        raise InputError(_NOT_FOR_THESE_MODELS)
+
+    # The policy may list the models, the states and the actions in other orders.
+    by_vector = policy.policy.reshape(len(weights.points), -1)[:, matching_states(own, known)]
+    actions = jnp.asarray(matching_points(known.action, own.action), jnp.int32)[by_vector]
+    model_order = by_name(weights.labels, models)
+    vectors = weights.points if model_order is None else weights.points[:, model_order]
+    return _PolicyTable(vectors, actions.reshape(-1, len(truth.reward), *(known.actions.size,) * delay)), known
 
 
 def adapt(
@@ -212,6 +226,7 @@ def adapt(
         years: The length of each run.
         replicates: The number of runs.
         start: The first state, as an index, a distribution or a dict of its variables; uniform by default.
+            Indices are the first model's.
         seed: The seed of the random numbers.
 
     Returns:
@@ -232,12 +247,12 @@ def adapt(
         [0.5, 0.8, 0.941]
     """
     names, problems = check_learnable(models, will_solve=policy is None)
-    check_alike("truth", truth, problems[0])
+    truth = alike("truth", truth, problems[0], reference_grids(problems))
     check_count("years", years)
     check_count("replicates", replicates)
     what = f"{replicates:,} runs of {years:,} years"
     checks.check_memory(what, replicates * years, copies=8 + 2 * len(names), remedy="use fewer")
-    table, known_grids = (None, truth.grids) if policy is None else _as_table(policy, truth, len(names))
+    table, known_grids = (None, truth.grids) if policy is None else _as_table(policy, truth, names)
     distribution = start_distribution(known_grids, start)
     seed = checks.index("seed", seed, SEEDS)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpomdp.builders.mixing import Models, model_weights, same_grid, same_tables
+from jaxpomdp.builders.alignment import aligned, reference_grids, same_grid
+from jaxpomdp.builders.mixing import Models, model_weights, same_tables
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
@@ -23,24 +24,19 @@ from jaxpomdp.problems.two_stage import OneKernel
 
 
 def _check_rival(name: str, problem: Any, first: POMDP) -> None:
-    """Refuse a model that does not offer the manager the same choices and observations as the first."""
+    """Refuse a model that does not offer the manager the same terms as the first."""
     if not isinstance(problem, POMDP):
         raise InputError(f"model {name} is of type {type(problem).__name__}; it must be a jp.POMDP")
     if problem.grids.names.models is not None:
         raise InputError(f"model {name} hides models of its own; list them all in one call")
-    grids, first_grids = problem.grids, first.grids
     agreement = {
-        "actions": same_grid(grids.actions, first_grids.actions) and grids.names.actions == first_grids.names.actions,
-        "observations": same_grid(grids.observations, first_grids.observations),
-        "choice of survey": grids.names.surveys == first_grids.names.surveys,
         "discount": same_grid(problem.discount, first.discount),
         "survey lag": problem.observation_lag == first.observation_lag,
         "limits on the quota": same_tables(problem.change_limits, first.change_limits),
     }
     for what, agrees in agreement.items():
         if not agrees:
-            remedy = "; for harvests on different grids, give each the same quotas= and surveys="
-            raise InputError(f"model {name} differs from the first in its {what}{remedy if what[-1] == 's' else ''}")
+            raise InputError(f"model {name} differs from the first in its {what}; it must be the same in all")
 
 
 def _observation_table(name: str, problem: POMDP) -> Float[Array, "#action state observation"]:
@@ -92,7 +88,7 @@ def hidden_model(models: Models, weights: Any = None) -> POMDP:
 
     Args:
         models: A list of POMDPs, or a dict of them by name. They must have the same actions, observations, discount,
-            survey lag and limits on the quota.
+            survey lag and limits on the quota. Names are matched, and take the first model's order.
         weights: The probability of each model, in a list or a dict by name; equal by default.
 
     Returns:
@@ -117,6 +113,8 @@ def hidden_model(models: Models, weights: Any = None) -> POMDP:
     first = problems[0]
     for name, problem in zip(names, problems, strict=True):
         _check_rival(name, problem, first)
+    reference = reference_grids(problems)
+    problems = [aligned(f"model {name}", problem, reference, own_states=True) for name, problem in by_name.items()]
     probabilities = model_weights(weights, names)
     states = max(len(problem.start) for problem in problems)
 

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxpomdp.builders.alignment import aligned, reference_grids
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import contract, is_traced
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
+from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.mixture import Mixture
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.problems.operators import Dense, Transition
@@ -23,15 +25,6 @@ from jaxpomdp.problems.two_stage import PostDecision
 Models = Sequence[Any] | Mapping[str, Any]  # Problems, in a list or by name.
 Tree = TypeVar("Tree")
 
-_GRID_RTOL = 1e-6  # Grids this close count as the same, as when one was computed in float32.
-
-
-def same_grid(grid: Float[Array, "point ..."], other: Float[Array, "point ..."]) -> bool:
-    """Whether two grids agree. Traced ones can be compared only in shape."""
-    if grid.shape != other.shape:
-        return False
-    return is_traced((grid, other)) or np.allclose(grid, other, rtol=_GRID_RTOL, atol=0)
-
 
 def same_tables(tables: Any, others: Any) -> bool:
     """Whether two pytrees agree exactly. Traced ones can be compared only in structure."""
@@ -40,39 +33,31 @@ def same_tables(tables: Any, others: Any) -> bool:
     return is_traced((tables, others)) or jax.tree.all(jax.tree.map(np.array_equal, tables, others))
 
 
-def check_alike(name: str, problem: Any, first: Problem) -> None:
-    """Refuse a problem that differs from the first model in its type, or in the numbers on any of its grids."""
+def alike(name: str, problem: Any, first: Problem, reference: Grids) -> Any:
+    """The problem, aligned with the reference. It must be of the first model's type."""
     if type(problem) is not type(first):
         raise InputError(f"{name} is of type {type(problem).__name__}; it must be a jp.{type(first).__name__}")
-
-    def check_grid(kind: str, grid: Array, first_grid: Array) -> None:
-        if not same_grid(grid, first_grid):
-            raise InputError(f"{name} has other {kind} than the first model; build them all on one grid")
-
-    check_grid("states", problem.grids.states, first.grids.states)
-    check_grid("actions", problem.grids.actions, first.grids.actions)
-    check_grid("observations", problem.grids.observations, first.grids.observations)
-    if problem.grids.names.surveys != first.grids.names.surveys:
-        raise InputError(f"{name} offers other surveys than the first model; they must be the same in all")
-    for variable, first_variable in zip(problem.grids.axes, first.grids.axes, strict=False):
-        check_grid("states", variable.points, first_variable.points)
+    return aligned(name, problem, reference)
 
 
 def _check_same_terms(name: str, problem: Problem, first: Problem) -> None:
     for field in ("discount", "allowed", "observation_lag", "change_limits"):
         if not same_tables(getattr(problem, field, None), getattr(first, field, None)):  # Each type lacks some.
             raise InputError(f"{name} has another {field} than the first model; it must be the same in all")
+    if len({getattr(getattr(each, "observation", None), "groups", None) for each in (problem, first)}) > 1:
+        raise InputError(f"{name} has other fully observed variables than the first model; they must be the same")
 
 
 def check_models(models: Models) -> tuple[tuple[str, ...], list[Any]]:
-    """The models' names, by default their positions; and the models, checked against each other."""
+    """The models' names, by default their positions; and the models, checked against each other and aligned."""
     by_name = dict(enumerate(models)) if isinstance(models, Sequence) else models
-    problems = list(by_name.values()) if isinstance(by_name, Mapping) else []
-    if not problems or not isinstance(problems[0], MDP | POMDP):
+    given = list(by_name.values()) if isinstance(by_name, Mapping) else []
+    if not given or not isinstance(first := given[0], MDP | POMDP):
         raise InputError("the models must be a list of problems, or a dict of them by name, with at least one")
-    for name, problem in by_name.items():
-        check_alike(f"model {name}", problem, problems[0])
-        _check_same_terms(f"model {name}", problem, problems[0])
+    reference = reference_grids([problem for problem in given if isinstance(problem, type(first))])
+    problems = [alike(f"model {name}", problem, first, reference) for name, problem in by_name.items()]
+    for name, problem in zip(by_name, problems, strict=True):
+        _check_same_terms(f"model {name}", problem, first)
     return tuple(map(str, by_name)), problems
 
 
@@ -168,15 +153,16 @@ def mix(models: Models, weights: Any = None) -> Any:
     Transitions and rewards are averaged, and so are POMDPs' observations and start beliefs.
 
     Args:
-        models: A list of problems, or a dict of them by name, with the same grids, discount and mask.
+        models: A list of problems, or a dict of them by name, with the same grids, discount and mask. States, actions,
+            observations and variables are matched by name if they have names, and take the first model's order.
         weights: One for each model, in a list or a dict by name, summing to 1; equal by default.
 
     Returns:
         An `MDP` or a `POMDP`, as the models are, on their grids.
 
     Raises:
-        InputError: If the models differ in type, grids, discount or mask, or the weights are not a distribution over
-            them.
+        InputError: If the models differ in type, grids, names, discount or mask, or the weights are not a distribution
+            over them.
 
     Examples:
         A low stock recovers in a year with probability 0.2 under one model, and 0.6 under another.

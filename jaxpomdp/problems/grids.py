@@ -1,5 +1,6 @@
 """What a problem's indices stand for, in the user's units and names."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
@@ -235,3 +236,27 @@ class Grids(eqx.Module):
             is_label = column.dtype.kind == "U"
             cells.append(f"{name}={column[0]}" if is_label else f"{name}={column[0]:g}")
         return ", ".join(cells)
+
+
+def fully_observed(grids: Grids) -> Grids:
+    """The grids for an MDP, whose observations are its states, whatever they were in the problem that had them."""
+    return dataclasses.replace(grids, observations=grids.states, names=grids.names._replace(observations=None))
+
+
+def check_grids(grids: Grids, actions: int, states: int, observations: int) -> None:
+    """Refuse grids that do not have one point, and one name if any, for each of a problem's indices."""
+    for kind, size in {"states": states, "actions": actions, "observations": observations}.items():
+        points, labels = getattr(grids, kind), getattr(grids.names, kind)
+        if np.shape(points) != (size,):
+            raise InputError(
+                f"grids.{kind} has {np.size(points)} values, but the problem has {size} {kind}; give the value of "
+                f"each, as in grids=dataclasses.replace(grids, {kind}=values)"
+            )
+        if labels is not None and len(labels) != size:
+            raise InputError(f"grids.names.{kind} has {len(labels)} names, but the problem has {size} {kind}")
+    if math.prod(grids.sizes) != states:
+        raise InputError(f"the variables of grids have {grids.sizes} points, but the problem has {states} states")
+    if grids.clamped is not None:
+        checks.check_shape("grids.clamped", grids.clamped.shape, (states, actions), "state, action")
+    if grids.start is not None:
+        checks.check_shape("grids.start", grids.start.shape, (states,), "state")

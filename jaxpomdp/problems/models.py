@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
-from jaxpomdp.problems.grids import Grids, index_grid
+from jaxpomdp.problems.grids import Grids, check_grids, fully_observed, index_grid
 from jaxpomdp.problems.limits import ChangeLimits
 from jaxpomdp.problems.observations import Observation
 from jaxpomdp.problems.operators import Dense, Transition
@@ -23,8 +23,22 @@ if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 
-def _counting_grids(states: int, actions: int, observations: int) -> Grids:
-    return Grids(index_grid(states), index_grid(actions), index_grid(observations))
+def _as_grids(grids: object, actions: int, states: int, observations: int) -> Grids:
+    """A user's grids, with arrays for any lists that were put in them; by default, grids that only count."""
+    if grids is None:
+        return Grids(index_grid(states), index_grid(actions), index_grid(observations))
+    if not isinstance(grids, Grids):
+        raise InputError(f"grids is a {type(grids).__name__}; it must be the .grids of another problem")
+    values = {kind: getattr(grids, kind) for kind in ("states", "actions", "observations")}
+    given = {kind: checks.finite(f"grids.{kind}", own) for kind, own in values.items() if not isinstance(own, Array)}
+    return dataclasses.replace(grids, **given)  # type: ignore[arg-type]
+
+
+def _check_change_limits(limits: ChangeLimits, actions: int, observations: int) -> None:
+    if limits.before_start != actions:
+        raise InputError(f"change_limits are for {limits.before_start} actions, but the problem has {actions}")
+    if limits.waiver is not None and limits.waiver.size != observations:
+        raise InputError(f"change_limits are for {limits.waiver.size} observations, but the problem has {observations}")
 
 
 def _with_names(grids: Grids, names: Mapping[str, Sequence[str]]) -> Grids:
@@ -178,7 +192,8 @@ class MDP(eqx.Module):
         self.reward = checks.finite("reward", rewards, "rewards must be finite; forbid an action with allowed=")
         self.discount = checks.discount_factor(discount)
         self.allowed = None if mask is None else jnp.asarray(mask)
-        self.grids = _counting_grids(states, actions, states) if grids is None else grids
+        self.grids = fully_observed(_as_grids(grids, actions, states, states))
+        check_grids(self.grids, actions, states, states)
 
 
 class POMDP(eqx.Module):
@@ -197,7 +212,8 @@ class POMDP(eqx.Module):
         start: The belief from which the first action is taken; uniform by default.
         names: Names for any of the "states", "actions" and "observations", as a dict of lists. Tables, graphs and model
             files use them.
-        grids: What the indices stand for, as in another problem's `grids`. By default, themselves.
+        grids: What the indices stand for, as in another problem's `grids`. By default, themselves. For other
+            observations, give their values too: `dataclasses.replace(other.grids, observations=values)`.
         observation_lag: As in a problem that `harvest_pomdp` made with a `survey_lag`.
         change_limits: As in a problem that `harvest_pomdp` made with limits on the quota.
 
@@ -258,13 +274,16 @@ class POMDP(eqx.Module):
         checks.check_shape("reward", self.reward.shape, (states, actions), "state, action")
         self.discount = checks.discount_factor(discount)
         self.start = as_belief("start", np.full(states, 1 / states) if start is None else start, states)
-        grids = _counting_grids(states, actions, self.observation.shape[2]) if grids is None else grids
+        grids = _as_grids(grids, *self.observation.shape)
         self.grids = grids if names is None else _with_names(grids, names)
+        check_grids(self.grids, *self.observation.shape)
         if observation_lag not in (0, 1):
             raise InputError(f"the lag is {observation_lag!r} years; it must be 0 or 1")
         if observation_lag and not self.observation.ignores_action:
             raise InputError("the observations depend on the action; with a lag they must not")
         self.observation_lag = int(observation_lag)
+        if change_limits is not None:
+            _check_change_limits(change_limits, actions, self.observation.shape[2])
         self.change_limits = change_limits
 
 

@@ -15,7 +15,7 @@ from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.limits import ActionRange
-from jaxpomdp.problems.models import MDP, POMDP
+from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.problems.observations import MixedObservability
 
 
@@ -94,6 +94,9 @@ class BeliefPolicy(eqx.Module):
         """As `act`, given each belief's allowed actions if the policy's own problem has limits on change."""
         action = self.act(beliefs, year)
         return action if allowed is None else allowed.clip(action)
+
+    def _check_runs_from(self, truth: Problem, start: Float[Array, " state"]) -> None:
+        """Refuse a simulation that could lead where the policy has no action. A solver's has one everywhere."""
 
     def _allowed(self, t: int, last_action: int | None, observation: int | None) -> ActionRange | None:
         """The range that a user's arguments to `action` give, for every belief."""

@@ -69,6 +69,7 @@ def hindcast(
             refuse_restricted(policy.problem, "a hindcast", "follow the series with jp.update_belief and .action")
             if policy.problem.grids.names.surveys is not None:
                 raise InputError(f"{name} chooses among surveys, and a series does not say which was made each year")
+            policy._check_runs_from(policy.problem, jnp.ones_like(policy.problem.start))
             beliefs[name], _ = filter_series(policy.problem, records.surveys, records.usable_catches)
             by_model = np.asarray(model_weights(policy.problem, beliefs[name])).T
             models = policy.problem.grids.names.models or ()

@@ -14,6 +14,7 @@ from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import indices, nearest
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.limits import ActionRange
+from jaxpomdp.problems.matching import matching_points, observation_axis
 from jaxpomdp.problems.models import POMDP, Problem
 from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy
 from jaxpomdp.simulation.filter import condition, model_weights
@@ -62,17 +63,21 @@ class _Memory(NamedTuple):
     node: Int[Array, " replicate"]  # Of a controller.
 
 
-def prepare_policy(truth: Problem, policy: Policy, years: int, last_survey: float | Array | None) -> Prepared:
+def prepare_policy(
+    truth: Problem, policy: Policy, start: Float[Array, " state"], years: int, last_survey: float | Array | None
+) -> Prepared:
     """Bring a policy to a form that can be simulated, and check that it lasts for `years`."""
     if isinstance(policy, BeliefPolicy | ControllerPolicy):
         own, true = (problem.grids.names.surveys or "a single survey" for problem in (policy.problem, truth))
         if own != true:
             raise InputError(f"the policy is for {own}, and the true problem offers {true}; they must be the same")
+        _translation(policy.problem, truth)  # It refuses unknown names only here, where the grids are not yet traced.
     if isinstance(policy, ControllerPolicy):
         return policy
     if isinstance(policy, BeliefPolicy):
         if years > policy.horizon:
             raise InputError(f"the policy has a horizon of {policy.horizon}; it cannot be simulated for {years} years")
+        policy._check_runs_from(truth, start)
         return policy
     actions = lookup_table(truth, policy)
     if actions.ndim == 2 and len(actions) < years:
@@ -111,9 +116,17 @@ def _filter(
     return jnp.where(year > 0, model.transition.predict(posterior, memory.last_action), posterior)
 
 
-def _nearest_actions(grids: Grids, others: Grids) -> Int[Array, " other_action"]:
-    """For each action of `others`, the one with the nearest quota and the same survey."""
+def _matching_actions(grids: Grids, others: Grids) -> Int[Array, " other_action"]:
+    """For each action of `others`, the one with the same name; or with the nearest quota, and the same survey."""
+    if grids.names.surveys is None:
+        return jnp.asarray(matching_points(grids.action, others.action), jnp.int32)
     return others.survey_of(indices(others.actions.size)) * grids.quotas.size + nearest(grids.quotas, others.actions)
+
+
+def _translation(model: POMDP, truth: Problem) -> tuple[Int[Array, " true_observation"], Int[Array, " model_action"]]:
+    """The model's index for each of the truth's observations, and the truth's for each of the model's actions."""
+    observations = matching_points(observation_axis(model.grids), observation_axis(truth.grids))
+    return jnp.asarray(observations, jnp.int32), _matching_actions(truth.grids, model.grids)
 
 
 def _pomdp_manager(
@@ -121,9 +134,7 @@ def _pomdp_manager(
 ) -> Manager:
     """A manager who works in the policy's own model, whose grids need not be the truth's."""
     model = policy.problem
-    to_model_observation = nearest(model.grids.observations, truth.grids.observations)
-    to_true_action = _nearest_actions(truth.grids, model.grids)
-    to_model_action = _nearest_actions(model.grids, truth.grids)
+    to_model_observation, to_true_action = _translation(model, truth)
     tables = policy._tables() if isinstance(policy, ControllerPolicy) else None
     reports_weights = model.grids.names.models is not None
 
@@ -140,7 +151,9 @@ def _pomdp_manager(
             action = policy._act_within(belief.astype(jnp.float32), year, allowed)  # It can only confuse near ties.
 
         taken = _lawful(situation, to_true_action[action])
-        action = jnp.where(taken == to_true_action[action], action, to_model_action[taken])
+        if situation.allowed is not None:
+            to_model_action = _matching_actions(model.grids, truth.grids)
+            action = jnp.where(taken == to_true_action[action], action, to_model_action[taken])
         weights = model_weights(model, belief) if reports_weights and belief is not None else None
         if belief is not None and not model.observation_lag:
             belief = model.transition.predict(belief, action)

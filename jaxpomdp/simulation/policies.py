@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced, nearest
-from jaxpomdp.problems.grids import Grids
+from jaxpomdp.problems import matching
+from jaxpomdp.problems.grids import Grids, check_grids
 from jaxpomdp.problems.models import MDP, Problem
 from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy, TabularPolicy
 
@@ -31,25 +32,42 @@ def by_name(policies: Policy | Mapping[str, Policy]) -> dict[str, Policy]:
 def _solution_actions(
     grids: Grids, solution: TabularPolicy, surveys: Float[Array, " survey"]
 ) -> Int[Array, "*year survey"]:
-    """The solution may have other grids, so surveys are rounded to its states, and its actions to the problem's."""
+    """The solution may have other grids, or list its names in another order."""
     solved_on = solution.grids
-    if max(len(solved_on.axes), len(grids.axes)) > 1 and solved_on.sizes != grids.sizes:
+    if len(solved_on.axes) != len(grids.axes):
         raise InputError(
             f"the policy is for a grid of shape {solved_on.sizes}, and the problem's is {grids.sizes}; "
-            "with several variables they must be the same"
+            "they must have the same variables"
         )
-    to_problem_action = nearest(grids.actions, solved_on.actions)
-    return to_problem_action[solution.policy[..., nearest(solved_on.states, surveys)]]
+    if (named := matching.by_name(solved_on.axes[0].labels, grids.names.observations)) is not None:
+        states = jnp.asarray(named)[nearest(grids.observations, surveys)]  # Each observation is named after a state.
+    elif len(grids.axes) > 1 or (solved_on.axes[0].labels and grids.axes[0].labels):
+        states = jnp.asarray(matching.matching_states(solved_on, grids))[nearest(grids.states, surveys)]
+    else:
+        states = nearest(solved_on.states, surveys)
+    to_problem_action = jnp.asarray(matching.matching_points(grids.action, solved_on.action), jnp.int32)
+    return to_problem_action[solution.policy[..., states]]
 
 
 def _rule_actions(
     grids: Grids, rule: Callable[[Array], Any], surveys: Float[Array, " survey"]
 ) -> Int[Array, " survey"]:
-    """The rule may give one quota for all surveys."""
-    quotas = checks.finite("rule(surveys)", rule(surveys), "a rule must give a finite quota for every survey")
-    if quotas.shape != ():
-        checks.check_shape("rule(surveys)", quotas.shape, surveys.shape, "survey")
-    return nearest(grids.actions, jnp.broadcast_to(quotas, surveys.shape))
+    """One quota for all surveys will do only if the rule gives it for each alone, as a constant catch does."""
+
+    def quotas_for(surveys: Array) -> Array:
+        return checks.finite("rule(surveys)", rule(surveys), "a rule must give a finite quota for every survey")
+
+    quotas = quotas_for(surveys)
+    if quotas.shape == ():
+        for_all, quotas = quotas, jnp.stack([quotas_for(survey) for survey in surveys[:, None]])
+        if not is_traced(quotas) and (differs := np.asarray(quotas != for_all)).any():
+            first = differs.argmax()
+            raise InputError(
+                f"the rule gives the one quota {for_all:g} for {surveys.size} surveys, but {quotas[first]:g} for the "
+                f"survey {surveys[first]:g} alone; it must give one for each (use jnp.maximum, not jnp.max)"
+            )
+    checks.check_shape("rule(surveys)", quotas.shape, surveys.shape, "survey")
+    return nearest(grids.actions, quotas)
 
 
 def _listed_actions(grids: Grids, policy: Any, surveys: Float[Array, " survey"]) -> Int[Array, " survey"]:
@@ -71,6 +89,8 @@ def memoryless_actions(
     problem: Problem, policy: Policy, surveys: Float[Array, " survey"]
 ) -> Int[Array, "*year survey"]:
     """The action that a memoryless policy takes on each survey value, by year if it has a horizon."""
+    if not isinstance(problem, MDP):  # A saved problem opens even if its grids do not fit.
+        check_grids(problem.grids, *problem.observation.shape)
     if isinstance(policy, ControllerPolicy):
         raise InputError("a graph, like a constrained POMDP's policy, follows its own actions; use jp.simulate")
     if problem.grids.names.surveys is not None and (isinstance(policy, TabularPolicy) or callable(policy)):

@@ -328,7 +328,7 @@ def simulate(
 
     by_policy = []
     for policy in named.values():
-        prepared = prepare_policy(problem, policy, years, last_survey)
+        prepared = prepare_policy(problem, policy, distribution, years, last_survey)
         by_policy.append(_run_policy(problem, prepared, distribution, seed, years, replicates, survey_first))
     arrays = _in_units(problem, by_policy, tuple(named), replicates)
     model_names = tuple(

@@ -108,9 +108,9 @@ def solve(mdp: MDP, horizon: int, driver: Driver) -> tuple[Answer, Convergence]:
         return runs[0], convergence
 
     (stage, count), convergence = driver.follow(map(jax.block_until_ready, rounds()))
-    parts = jax.device_get(runs[:count])  # A run that ends after the deadline is not counted.
+    parts: list[Any] = jax.device_get(runs[:count])  # A run that ends after the deadline is not counted.
     if left := horizon - int(convergence.iterations):
         values, error = _extrapolated(mdp, stage, jnp.arange(left, 0, -1))
-        parts.append(Answer(values, np.broadcast_to(parts[-1].policy[0], values.shape), error))
-    values, policies, errors = zip(*reversed(parts), strict=True)
-    return jax.device_put(Answer(np.concatenate(values), np.concatenate(policies), np.max(errors))), convergence
+        parts.append((values, np.broadcast_to(parts[-1].policy[0], values.shape), error))
+    by_year, policies, errors = zip(*reversed(parts), strict=True)
+    return Answer(*jax.device_put((np.concatenate(by_year), np.concatenate(policies), np.max(errors)))), convergence

@@ -57,7 +57,10 @@ def test_one_model_gives_that_models_own_result():
         (list, "at least one"),
         (lambda: [dense(0), jp.MDP([[[1.0]]], [[1.0]])], "model 1 is of type MDP"),
         (lambda: [dense(0), dense(1, discount=0.5)], "model 1 differs from the first in its discount"),
-        (lambda: [small_harvest(), small_harvest(quota_stride=2)], "in its actions; .* quotas="),
+        (
+            lambda: [small_harvest(), small_harvest(quota_stride=2)],
+            "has other actions than the first model; .* quotas=",
+        ),
         (lambda: [small_harvest(), small_harvest(survey_lag=1)], "in its survey lag"),
         (lambda: [small_harvest(), small_harvest(interval=2)], "in its limits on the quota"),
         (lambda: [jp.hidden_model([dense(0)])], "hides models of its own"),

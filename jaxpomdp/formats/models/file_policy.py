@@ -1,7 +1,8 @@
 """`read_policy`: acting on the alpha vectors of another solver's policy file.
 
 A state is a pair (x, y) of the fully observed variables and the hidden ones. The file gives a set Γₓ of alpha vectors
-over y for each x. If nothing is fully observed, there is a single x.
+over y for each x. If nothing is fully observed, there is a single x. A file may leave Γₓ empty for an x that its policy
+never reaches. The policy then has no action and no value there.
 """
 
 import os
@@ -11,14 +12,14 @@ from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.models import pomdp_solve
 from jaxpomdp.formats.models.policyx import AlphaList, is_appl_policy, read_alphas
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.arrays import argmax, contract
-from jaxpomdp.problems.models import POMDP
+from jaxpomdp.numerics.arrays import argmax, contract, is_traced
+from jaxpomdp.problems.models import POMDP, Problem
 from jaxpomdp.problems.policies import BeliefPolicy
 from jaxpomdp.solvers.graphs.graph import PolicyGraph
 
@@ -31,7 +32,40 @@ class FilePolicy(BeliefPolicy):
     """
 
     _vectors: Float[Array, "observed vector hidden"]  # Sets are padded to one size with copies of their last vector.
-    _action: Int[Array, "observed vector"]
+    _action: Int[Array, "observed vector"]  # −1 where Γₓ is empty.
+
+    def _gaps_in(self, weights: Any) -> Bool[Array, "*belief observed"]:
+        """The x with no vector to which a belief gives weight."""
+        has_weight = (weights > 0).reshape(*weights.shape[:-1], len(self._vectors), -1).any(-1)
+        return has_weight & jnp.broadcast_to(self._action[:, 0] < 0, has_weight.shape)
+
+    def _refuse_gaps(self, weights: Any, why: str) -> None:
+        gaps = self._gaps_in(weights)
+        if not is_traced(gaps) and gaps.any():
+            raise InputError(
+                f"the policy has no vector with obsValue {np.argwhere(gaps)[0, -1]}, {why}; it needs one for every "
+                "value of the fully observed variables that can occur"
+            )
+
+    def _checked(self, belief: Any) -> Float[Array, "*batch state"]:
+        beliefs = super()._checked(belief)
+        self._refuse_gaps(beliefs, "to which the belief gives weight")
+        return beliefs
+
+    def _check_runs_from(self, truth: Problem, start: Float[Array, " state"]) -> None:
+        """Follow every action that the file has for each x. A truth with other states cannot be followed."""
+        is_comparable = not is_traced((self, truth, start)) and truth.reward.shape == self.problem.reward.shape
+        if not is_comparable or np.asarray(self._action).min() >= 0:
+            return
+        is_used = np.zeros((len(self._action), truth.reward.shape[1]), bool)
+        np.put_along_axis(is_used, np.asarray(self._action), True, axis=1)
+        is_used = is_used.repeat(self._vectors.shape[2], axis=0)
+        reached, newest = np.zeros(start.size, bool), np.asarray(start) > 0
+        while newest.any():
+            self._refuse_gaps(newest, "which its actions can lead to from the start")
+            reached |= newest
+            following = truth.transition.propagate(jnp.asarray(newest[:, None] & is_used, start.dtype))
+            newest = (np.asarray(following) > 0) & ~reached
 
     @property
     def _states(self) -> int:
@@ -53,7 +87,8 @@ class FilePolicy(BeliefPolicy):
             The value of each belief, if any fully observed variables are seen before the first action.
         """
         # V(b) = Σₓ max_{α ∈ Γₓ} Σ_y b(x, y)·α(y).
-        return self._vector_values(self._checked(belief)).max(-1).sum(-1)
+        beliefs = self._checked(belief)  # Inside `jit` it cannot refuse a belief for which there is no vector.
+        return jnp.where(self._gaps_in(beliefs), jnp.nan, self._vector_values(beliefs).max(-1)).sum(-1)
 
     def act(self, beliefs: Float[Array, "belief state"], year: Array | int = 0) -> Int[Array, " belief"]:
         """The action of the best alpha vector at each belief. Unlike `action`, this does not check its input.
@@ -63,7 +98,7 @@ class FilePolicy(BeliefPolicy):
             year: Ignored, since a file's policy is the same every year.
 
         Returns:
-            The index of an action for each belief.
+            The index of an action for each belief; −1 if the file has no vector for that value.
         """
         observed = argmax(beliefs.reshape(len(beliefs), len(self._vectors), -1).sum(2))
         best_vector = argmax(self._vector_values(beliefs)[jnp.arange(observed.size), observed])
@@ -86,7 +121,7 @@ def _check_fits(path: str | os.PathLike[str], alphas: AlphaList, problem: POMDP)
 def _padded_sets(
     observed: Int[np.ndarray, " listed"], set_sizes: Int[np.ndarray, " observed"]
 ) -> Int[np.ndarray, "observed vector"]:
-    """Where the vectors of each Γₓ stand in the file. A short set repeats its last, and an empty one has another's."""
+    """Where the vectors of each Γₓ stand in the file. A short set repeats its last, and an empty one is filler."""
     by_set = np.argsort(observed, kind="stable")
     set_starts = set_sizes.cumsum() - set_sizes
     last_in_set = np.maximum(set_sizes - 1, 0)
@@ -107,7 +142,8 @@ def read_policy(path: str | os.PathLike[str], problem: POMDP | None = None) -> F
             which keeps the file's numbers for the nodes, and starts in the one that is best at the start belief.
 
     Raises:
-        InputError: If the file is malformed or too large, or does not fit the problem.
+        InputError: If the file is malformed or too large, or does not fit the problem, or has no vector for a value of
+            the fully observed variables that its actions can lead to.
     """
     suffix = Path(path).suffix.lower()
     if suffix in pomdp_solve.SUFFIXES and is_appl_policy(Path(path)):  # APPL writes its format under any name.
@@ -121,10 +157,14 @@ def read_policy(path: str | os.PathLike[str], problem: POMDP | None = None) -> F
     padded_size = alphas.observed_values * set_sizes.max() * alphas.vectors.shape[1]
     checks.check_memory(str(path), padded_size, 2, "use a smaller policy")
     positions = _padded_sets(alphas.observed, set_sizes)
-    # Where the file has no vector for an x, that x is given the lowest value anywhere in the file.
-    vectors = np.where(set_sizes[:, None, None] > 0, alphas.vectors[positions], alphas.vectors.min())
-    return FilePolicy(
+    policy = FilePolicy(
         problem=cast(POMDP, problem),  # `action` and `value` work without one.
-        _vectors=checks.finite("vectors", vectors),
-        _action=jnp.asarray(alphas.action[positions], jnp.int32),
+        _vectors=checks.finite("vectors", alphas.vectors[positions]),
+        _action=jnp.asarray(np.where(set_sizes[:, None] > 0, alphas.action[positions], -1), jnp.int32),
     )
+    if problem is not None:
+        try:
+            policy._check_runs_from(problem, problem.start)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+    return policy

@@ -101,7 +101,7 @@ def _read_planes(text: str) -> AlphaList:
 def is_appl_policy(path: Path) -> bool:
     """Whether a file is in APPL's XML or its format of planes, whatever its name."""
     with path.open("rb") as file:
-        head = file.read(_SNIFFED_BYTES)
+        head = re.sub(rb"#.*", b"", file.read(_SNIFFED_BYTES))  # A comment may hold anything.
     return b"<Policy" in head or b"=>" in head
 
 

@@ -31,7 +31,7 @@ TABLE_AXES = {
     "O": ("actions", "states", "observations"),
     "R": ("actions", "states", "states", "observations"),
 }
-_STATEMENTS = (*KINDS, *TABLE_AXES, "discount", "values")  # And "start", which has forms of its own.
+_STATEMENTS = (*KINDS, *TABLE_AXES, "discount", "values", "start")
 
 
 class PomdpFile:
@@ -89,8 +89,8 @@ class PomdpFile:
     def _read_statement(self) -> None:
         tokens = self._tokens
         keyword = tokens.peek()
-        if keyword not in _STATEMENTS and keyword != "start":
-            raise tokens.error(f"a statement: one of {', '.join(_STATEMENTS)} or start")
+        if keyword not in _STATEMENTS:
+            raise tokens.error(f"a statement: one of {', '.join(_STATEMENTS[:-1])} or {_STATEMENTS[-1]}")
         tokens.position += 1
         qualifier = None
         if keyword == "start" and tokens.peek() in ("include", "exclude"):
@@ -131,7 +131,7 @@ class PomdpFile:
         place = tokens.place(first - 1)
         if kind in self.sizes or self.tables:
             raise InputError(f"{place}: found '{kind}:' again or too late; expected it once, before any T, O or R")
-        words = tokens.rest_of_statement()
+        words = tokens.rest_of_statement(_STATEMENTS)
         count = parse_whole_number(words[0]) if len(words) == 1 else None
         if count is None:
             count = len(words)
@@ -168,7 +168,7 @@ class PomdpFile:
         # Only the whole statement shows which form it has, so look ahead and then go back.
         first = tokens.position
         place = tokens.place(first - 1)
-        words = tokens.rest_of_statement()
+        words = tokens.rest_of_statement(_STATEMENTS)
         tokens.position = first
         are_names = bool(words) and all(word in self.indices.get("states", {}) for word in words)
         is_one_index = len(words) == 1 and parse_whole_number(words[0]) in range(states)

@@ -4,7 +4,8 @@
     .pg       For each node, a line with its number, its action, and the next node for each observation.
               `-` or `X` stands where an observation cannot occur.
 
-Vectors are always of rewards: pomdp-solve negates a file's costs as it reads them.
+As in a `.pomdp` file, `#` begins a comment. Vectors are always of rewards: pomdp-solve negates a file's costs as
+it reads them.
 """
 
 from collections.abc import Iterator
@@ -29,9 +30,9 @@ _NO_LINK = ("-", "X")
 
 
 def _lines(path: Path) -> Iterator[tuple[str, list[str]]]:
-    """The place and the words of each line that is not blank."""
+    """The place and the words of each line that is not blank, without any comment."""
     for number, line in enumerate(decode(read_limited(path, MAX_BYTES)).splitlines(), 1):
-        if words := line.split():
+        if words := line.partition("#")[0].split():
             yield f"{path}: line {number}", words
 
 

@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -37,11 +37,15 @@ class Tokens:
         self.position += 1
         return True
 
-    def rest_of_statement(self) -> list[str]:
-        """Read up to the next statement."""
+    def rest_of_statement(self, keywords: Container[str]) -> list[str]:
+        """Read up to the next statement. One that has none of these keywords is taken to begin where its line does."""
         first = self.position
         while not self._at_statement():
             self.position += 1
+        if self.peek() and self.peek() not in keywords:
+            line_index = bisect.bisect_right(self._line_ends, self.position)
+            if line_index and self._line_ends[line_index - 1] > first:
+                self.position = self._line_ends[line_index - 1]
         return self._tokens[first : self.position]
 
     def numbers(self, count: int, *, probabilities: bool) -> Float[np.ndarray, " number"]:

@@ -8,6 +8,8 @@ import re
 import warnings
 from collections.abc import Callable
 
+from jaxpomdp.formats.files import decode
+
 _BARE_AMPERSAND = re.compile(rb"&(?!(?:amp|lt|gt|quot|apos|#[0-9]{1,7}|#x[0-9a-fA-F]{1,6});)")
 _CONTROL_CHARACTER = re.compile(rb"[\x01-\x08\x0b\x0c\x0e-\x1f]")
 _START_TAG = re.compile(rb"<[A-Za-z_][^<>]*>")
@@ -58,13 +60,10 @@ def _drop_comments(document: bytes) -> bytes:
 def _recode_as_utf8(document: bytes) -> bytes:
     """A document that claims to be UTF-8, or names no encoding, may have been saved on Windows."""
     declared = _DECLARED_ENCODING.search(document[:200])
-    if declared and declared[1].upper() != b"UTF-8":
+    head, bracket, tail = document.rpartition(b">")  # What follows the last tag may be padding, and not text.
+    if not bracket or (declared and declared[1].upper() != b"UTF-8"):
         return document
-    try:
-        document.decode()
-    except UnicodeDecodeError:
-        return document.decode("cp1252", "replace").encode()
-    return document
+    return decode(head + bracket).encode() + tail
 
 
 _REPAIRS: dict[str, Callable[[bytes], bytes]] = {

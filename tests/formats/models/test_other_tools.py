@@ -4,6 +4,7 @@ import contextlib
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -150,3 +151,59 @@ def test_damaged_bytes_are_read_or_refused(doors, tmp_path, name):
             jp.read_problem(path) if ".pomdp" in name else jp.read_policy(path, doors.problem)
             accepted += 1
     assert 0 < accepted < 300
+
+
+INPUTS = Path(__file__).parent / "inputs"
+
+
+@pytest.mark.parametrize("before", ["observations: rain sun", "observations: 2", "observations: 2\nstart: 0.5 0.5"])
+def test_an_unknown_line_is_named_whatever_comes_before_it(before, tmp_path):
+    text = (INPUTS / "unknown-line-after-names.pomdp").read_text().replace("observations: rain sun", before)
+    (tmp_path / "model.pomdp").write_text(text)
+    line = text.splitlines().index("label 0 : rain") + 1
+    with pytest.raises(jp.InputError, match=f"line {line}: found 'label'; expected a statement"):
+        jp.read_problem(tmp_path / "model.pomdp")
+
+
+def test_policy_files_may_have_comments(tmp_path):
+    problem = jp.read_problem(INPUTS / "two-doors.pomdp")
+    policy = jp.read_policy(INPUTS / "commented.alpha", problem)
+    assert policy._vectors.tolist() == [[[0, 0], [10, 0]]] and policy.action([0.5, 0.5]) == 1
+    (tmp_path / "go.pg").write_text("# always => go\n0 1  0 0  # its only node\n")
+    assert jp.read_policy(tmp_path / "go.pg", problem).value == pytest.approx(0.5 / (1 - 0.9), rel=1e-5)
+
+
+def test_a_policy_has_no_action_for_an_observed_value_without_vectors(tmp_path):
+    """The state is seen. Action 0 stays, and action 1 leads to state 1, for which the file says nothing."""
+    moves = [np.eye(2), [[0, 1], [0, 1]]]
+    problem = jp.POMDP(moves, np.eye(2), [[1, 2], [0, 0]], start=[1, 0])
+
+    def written(action):
+        path = tmp_path / f"{action}.policyx"
+        vector = f'<Vector action="{action}" obsValue="0">20</Vector>'
+        path.write_text(f'<Policy><AlphaVector vectorLength="1" numObsValue="2">{vector}</AlphaVector></Policy>')
+        return path
+
+    staying = jp.read_policy(written(0), problem)
+    assert staying.action([1, 0]) == 0 and staying.value([1, 0]) == 20
+    assert (jp.simulate(problem, staying, years=3, replicates=2).reward == 1).all()
+    assert np.isnan(jax.jit(lambda belief: staying.value(belief))(np.array([0.5, 0.5])))
+    for refused in (
+        lambda: staying.action([0, 1]),
+        lambda: staying.value([[1, 0], [0.5, 0.5]]),
+        lambda: jp.simulate(problem, staying, start=1),
+        lambda: jp.hindcast(problem, staying, [1, 1], [0, 0]),
+        lambda: jp.read_policy(written(1), problem),
+        lambda: jp.read_policy(written(1)).action([0, 1]),
+    ):
+        with pytest.raises(jp.InputError, match="no vector with obsValue 1"):
+            refused()
+
+
+@pytest.mark.filterwarnings("ignore:the file is not well-formed")
+@pytest.mark.parametrize("ending", [b"", b"\x1a", b"\0" * 300], ids=["nothing", "ctrl-z", "padding"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_xml_from_windows_is_read_whatever_follows_it(encoding, ending, tmp_path):
+    vectors = '<AlphaVector vectorLength="1" numObsValue="1"><Vector action="0" obsValue="0">20</Vector></AlphaVector>'
+    (tmp_path / "a.policyx").write_bytes(f'<Policy model="pêche & mer">{vectors}</Policy>'.encode(encoding) + ending)
+    assert jp.read_policy(tmp_path / "a.policyx").value([1]) == 20
