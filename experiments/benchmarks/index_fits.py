@@ -7,13 +7,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+import jaxpomdp as jp
 from experiments.benchmarks.measure import Row, against, in_fresh_process, timed
 from experiments.index_cases import CASES, capacity_prior, fit_case
 
 _TARGET_SECONDS = {"albacore": 2, "swos": 6}
 _SEEDS = 5
+_INDEX_COUNTS = (1, 8, 15, 30)
 
 
 def ours(name: str, data: str) -> dict[str, Any]:
@@ -29,6 +32,19 @@ def ours(name: str, data: str) -> dict[str, Any]:
     }
 
 
+def with_indices(count: int) -> dict[str, Any]:
+    """The median processor-seconds of compiled fits to the example stock, seen through this many noisy indices."""
+    stock, rng = pd.read_csv(Path(jp.__file__).with_name("simulated-stock.csv")), np.random.default_rng(0)
+    indices = {f"index_{i}": stock["biomass"] * rng.lognormal(0, 0.15, len(stock)) for i in range(count)}
+    table = stock[["year", "catch"]].assign(**indices)
+    seconds = []
+    for seed in range(_SEEDS + 1):
+        began = time.process_time()
+        jp.fit(table, seed=seed)
+        seconds.append(time.process_time() - began)
+    return {"processor": float(np.median(seconds[1:]))}
+
+
 def jabba(rscript: str, name: str, table: Path) -> tuple[float, float]:
     """Its processor-seconds and its effective draws."""
     case = CASES[name]
@@ -40,6 +56,12 @@ def jabba(rscript: str, name: str, table: Path) -> tuple[float, float]:
 
 def rows(data: Path, rscript: str | None) -> Iterator[Row]:
     """`rscript` belongs to an installation of R that has JABBA."""
+    seconds_for = {count: in_fresh_process(with_indices, count)["processor"] for count in _INDEX_COUNTS}
+    most = max(seconds_for)
+    detail = ", ".join(f"{seconds:.2g} processor-seconds for {count}" for count, seconds in seconds_for.items())
+    measure = f"Index fit, {most} indices: time over one's"
+    yield against(measure, seconds_for[most] / seconds_for[1], "at most", most, "×", detail)
+
     for name, target in _TARGET_SECONDS.items():
         table = data / "indices" / f"{name}.csv"
         if not table.exists():

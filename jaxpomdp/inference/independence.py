@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.inference.convergence import NO_LIKELIHOOD
-from jaxpomdp.inference.mixture import Mixture, Points, effective_size, systematic_choice
+from jaxpomdp.inference.mixture import Points, effective_size, systematic_choice
+from jaxpomdp.inference.proposal import Minor, Proposal
 from jaxpomdp.numerics.threads import in_threads
 
 BATCH = 1024  # Points in each call of the density.
@@ -25,7 +26,7 @@ _TEMPERED_SIZE = 500  # Weights are flattened until there are this many effectiv
 _TEMPERING_STEP = 0.9
 _NEARLY_UNTEMPERED = 0.6  # Rounds with at least this exponent on their weights are pooled.
 _POOL_PER_PARAMETER = 500  # Learning ends when the pool has this many effective points for each parameter.
-_WIDE_FACTOR, _WIDE_SHARE = 1.6, 0.15  # Some proposals are wider than the fit, or a chain would stick in the tails.
+_POOL_PER_MINOR_PARAMETER = 100
 _VAGUE_SPREAD = 3.0  # The first proposal is no wider than this in any unconstrained parameter.
 _NORMAL_IQR = 1.349
 _UPDATE_POINTS, _UPDATE_ROUNDS = 1024, 5
@@ -55,16 +56,16 @@ class Chains(NamedTuple):
     extras: Float[np.ndarray, "chain draw extra"]
 
 
-def _first_proposal(prior_draws: Points) -> Mixture:
+def first_proposal(prior_draws: Points, is_minor: Minor) -> Proposal:
     """About as wide as the priors. A vague one, whose draws may even be infinite, is searched from zero."""
     with np.errstate(invalid="ignore"):
         low, median, high = np.quantile(prior_draws, [0.25, 0.5, 0.75], axis=0)
         spread = (high - low) / _NORMAL_IQR
     vague = ~(spread < 10 * _VAGUE_SPREAD)
-    return Mixture(np.ones(1), np.where(vague, 0, median)[None], np.diag(np.fmin(spread, _VAGUE_SPREAD))[None])
+    return Proposal.independent(np.where(vague, 0, median), np.fmin(spread, _VAGUE_SPREAD), is_minor)
 
 
-def _propose(density: Density, proposal: Mixture, count: int, rng: np.random.Generator) -> _Proposals:
+def _propose(density: Density, proposal: Proposal, count: int, rng: np.random.Generator) -> _Proposals:
     """At least `count` proposals, in whole batches."""
     points = proposal.sample(-(-count // BATCH) * BATCH, rng)
     # Each batch has its own random numbers, so the draws do not depend on the number of threads.
@@ -84,10 +85,11 @@ def _tempering(log_weights: Float[np.ndarray, " point"], size: int = _TEMPERED_S
     return exponent
 
 
-def learn_proposal(density: Density, start: Mixture | Points, rng: np.random.Generator, effort: int = 1) -> Mixture:
-    """Move a proposal, or draws from the priors, towards the density. `effort` multiplies the points to learn from."""
-    proposal = start if isinstance(start, Mixture) else _first_proposal(start)
-    parameters = proposal.mean.shape[1]
+def learn_proposal(density: Density, proposal: Proposal, rng: np.random.Generator, effort: int = 1) -> Proposal:
+    """Move a proposal towards the density. `effort` multiplies the points to learn from."""
+    is_minor = proposal.is_minor
+    parameters = is_minor.size
+    wanted = effort * np.where(is_minor, _POOL_PER_MINOR_PARAMETER, _POOL_PER_PARAMETER).sum()
     pool, pool_weights = np.zeros((0, parameters)), np.zeros(0)  # The weights of each round sum to its effective size.
     for _ in range(_MAX_ROUNDS):
         points, log_weights, _ = _propose(density, proposal, _ROUND_POINTS * effort, rng)
@@ -101,8 +103,8 @@ def learn_proposal(density: Density, start: Mixture | Points, rng: np.random.Gen
         if exponent >= _NEARLY_UNTEMPERED:
             points = pool = np.concatenate([pool, points])
             weights = pool_weights = np.concatenate([pool_weights, weights])
-        proposal = Mixture.fitted(points, weights, rng).widened(_WIDE_FACTOR, _WIDE_SHARE)
-        if pool_weights.sum() >= _POOL_PER_PARAMETER * parameters * effort:
+        proposal = Proposal.fitted(points, weights, is_minor, rng)
+        if pool_weights.sum() >= wanted:
             break
     return proposal
 
@@ -114,11 +116,13 @@ class Resampled(NamedTuple):
     effective_size: float
 
 
-def resample_from(density: Density, earlier: Points, rng: np.random.Generator, draws: int) -> Resampled:
+def resample_from(
+    density: Density, earlier: Points, is_minor: Minor, rng: np.random.Generator, draws: int
+) -> Resampled:
     """Importance sampling, from the draws of a like density. The proposal is moved only if too few points count."""
     points, weights = earlier, np.ones(len(earlier))
     for _ in range(_UPDATE_ROUNDS):
-        proposal = Mixture.fitted(points, weights, rng).widened(_WIDE_FACTOR, _WIDE_SHARE)
+        proposal = Proposal.fitted(points, weights, is_minor, rng)
         points, log_weights, extras = _propose(density, proposal, _UPDATE_POINTS, rng)
         possible = log_weights > -np.inf
         if possible.sum() <= 2 * points.shape[1]:
@@ -143,7 +147,7 @@ def _states(log_weights: Float[np.ndarray, " point"], rng: np.random.Generator) 
 
 
 def run_chains(
-    density: Density, proposal: Mixture, rng: np.random.Generator, chains: int, warmup: int, draws: int, thinning: int
+    density: Density, proposal: Proposal, rng: np.random.Generator, chains: int, warmup: int, draws: int, thinning: int
 ) -> Chains:
     """Each chain discards `warmup` iterations, and then keeps one in every `thinning`."""
     iterations = warmup + thinning * np.arange(1, draws + 1) - 1

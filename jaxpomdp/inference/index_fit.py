@@ -13,11 +13,12 @@ from jaxpomdp.inference.convergence import Diagnostics
 from jaxpomdp.inference.estimate import find_best_fit
 from jaxpomdp.inference.index_posterior import IndexModel, IndexPosterior
 from jaxpomdp.inference.likelihood import Parameters
-from jaxpomdp.inference.mixture import Mixture, Points
+from jaxpomdp.inference.mixture import Points
 from jaxpomdp.inference.observation import ObservationModel, ObservedSeries, observed_series
 from jaxpomdp.inference.optimise import constrain, prior_points, unconstrain
 from jaxpomdp.inference.posterior import Draws
 from jaxpomdp.inference.priors import FISHING_PRESSURE, Priors, index_priors
+from jaxpomdp.inference.proposal import Minor
 from jaxpomdp.inference.series import Series, TooShortError
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.inference.state_space import Path, StateSpace, Trajectories
@@ -30,6 +31,7 @@ from jaxpomdp.numerics.threads import serial_lapack
 _MIN_COMPARISONS = 3  # Observations after each series' first. As many as the simplest curves have parameters.
 _BLOCK = 64  # Draws whose trajectories are worked on together. So few stay in the processor's cache.
 _WANTED_EFFICIENCY = 0.5  # Effective draws over draws. Sampling starts again with more effort until it reaches this.
+_FEW_INDICES = 8
 _UPDATE_DRAWS = 400
 _LEAST_UPDATE_SIZE = 50  # An update with fewer effective draws has not converged.
 
@@ -92,6 +94,12 @@ def _density(model: IndexModel, priors: Priors, names: list[str]) -> independenc
     return density
 
 
+def _minor(priors: Priors) -> Minor:
+    """Among a few indices, the errors trade off against each other and the process noise. Among many they do not."""
+    is_error = np.array([name.startswith("tau_") for name in sorted(priors)])
+    return is_error & (is_error.sum() > _FEW_INDICES) & ~is_error.all()
+
+
 def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Settings) -> _Estimate:
     """Sample, with more effort each time that the chains fall short. The last attempt stands even if it does too."""
     coordinates = sorted(priors)  # Of a point, in this order since `jit` sorts a dictionary's keys.
@@ -101,7 +109,7 @@ def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Se
     diffuse = np.asarray(model.state_space.observation.informed)
     density = _density(model, priors, names)
     rng = np.random.default_rng(settings.seed)
-    proposal: Mixture | Points = prior_draws
+    proposal = independence.first_proposal(prior_draws, _minor(priors))
     for effort in _ATTEMPTS:
         proposal = independence.learn_proposal(density, proposal, rng, effort.learning)
         points, extras = independence.run_chains(
@@ -127,7 +135,9 @@ def _update(model: IndexModel, priors: Priors, prior_draws: Points, earlier: Ind
         points = np.vstack([points, prior_draws[: len(points) // 4]])
     points = points[np.isfinite(points).all(1)]  # Rounding can put a draw on the edge of its prior.
     rng = np.random.default_rng([earlier.settings.seed, int(model.state_space.years)])
-    extras, size = independence.resample_from(_density(model, priors, names), points, rng, _UPDATE_DRAWS)
+    extras, size = independence.resample_from(
+        _density(model, priors, names), points, _minor(priors), rng, _UPDATE_DRAWS
+    )
     values, log_biomass, log_q = np.split(extras[None], [len(names), -earlier.log_q.shape[1]], axis=-1)
     judged = [*names, *(f"q_{i}" for i in np.flatnonzero(model.state_space.observation.informed))]
     diagnostics = Diagnostics(size >= _LEAST_UPDATE_SIZE, dict.fromkeys(judged, np.nan), dict.fromkeys(judged, size), 0)

@@ -11,7 +11,7 @@ Points = Float[np.ndarray, "point parameter"]
 # Tuned choices. They change how closely a proposal fits, and so the speed of sampling, but not its result.
 _DEGREES_OF_FREEDOM = 8
 _EM_STEPS = 8
-_POINTS_PER_ESTIMATE = 2  # Effective points, for each entry of a component's mean and covariance.
+_POINTS_PER_COMPONENT = 8  # Effective points, for each parameter.
 _MAX_COMPONENTS = 8
 _FITTED_POINTS = 6000
 _POOLING_POINTS = 3
@@ -40,9 +40,8 @@ class Mixture(NamedTuple):
     def fitted(cls, points: Points, weights: Float[np.ndarray, " point"], rng: np.random.Generator) -> Self:
         """By expectation-maximisation, with as many components as the points can support."""
         parameters = points.shape[1]
-        points_per_component = _POINTS_PER_ESTIMATE * parameters * (parameters + 3) / 2
-        size = min(effective_size(weights), _FITTED_POINTS)
-        components = int(np.clip(size / points_per_component, 1, _MAX_COMPONENTS))
+        size = effective_size(weights)
+        components = int(np.clip(size / (_POINTS_PER_COMPONENT * parameters), 1, _MAX_COMPONENTS))
         chosen, counts = np.unique(systematic_choice(weights, _FITTED_POINTS, rng), return_counts=True)
         points, weights = points[chosen], counts / _FITTED_POINTS
         size = effective_size(weights)

@@ -3,18 +3,20 @@ import pytest
 from scipy.stats import norm
 
 import jaxpomdp as jp
-from jaxpomdp.inference.independence import Evaluated, learn_proposal, run_chains
+from jaxpomdp.inference.independence import Evaluated, first_proposal, learn_proposal, run_chains
 
 
-def draws_from(log_density, seed):
+def draws_from(log_density, seed, minor=0):
     def density(points, rng):
         return Evaluated(log_density(points, rng), 2 * points)
 
     rng = np.random.default_rng(seed)
-    proposal = learn_proposal(density, rng.normal(0, 3, (1000, 2)), rng)
+    proposal = learn_proposal(
+        density, first_proposal(rng.normal(0, 3, (1000, 2 + minor)), np.arange(2 + minor) >= 2), rng
+    )
     chains = run_chains(density, proposal, rng, chains=2, warmup=100, draws=2000, thinning=5)
     np.testing.assert_array_equal(chains.extras, 2 * chains.points)
-    return chains.points.reshape(-1, 2).T
+    return chains.points.reshape(-1, 2 + minor).T
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -40,6 +42,20 @@ def test_a_random_density_with_a_cliff_is_sampled_exactly(seed):
     x, y = draws_from(noisy_half_banana, seed)
     assert x.mean() == pytest.approx(np.sqrt(2 / np.pi), abs=0.04)
     assert (y - x**2).std() == pytest.approx(0.3, rel=0.07)
+
+
+def test_many_minor_parameters_are_sampled_exactly_though_they_are_skewed_and_correlated():
+    """Each is the logarithm of a gamma variable, shifted by x and by a third of the one before."""
+
+    def chained(points, _):
+        own = points[:, 2:] - points[:, :1] - points[:, 1:-1] / 3
+        return norm.logpdf(points[:, :2]).sum(1) + (12 * own - np.exp(own)).sum(1)
+
+    points = draws_from(chained, 0, minor=20)
+    own = np.exp(points[2:] - points[0] - points[1:-1] / 3)
+    assert points[0].std() == pytest.approx(1, abs=0.06)
+    assert [own.mean(), own.var(), np.mean((own - 12) ** 3)] == pytest.approx([12, 12, 24], rel=0.15)
+    assert own.mean() == pytest.approx(12, abs=0.08)
 
 
 def test_a_density_that_is_nowhere_finite_is_refused():
