@@ -97,4 +97,4 @@ def test_drawing_calls_no_lapack():
         (StateSpace.draw, (model, unknowns(4), *noise), False),
         (jnp.linalg.cholesky, (np.eye(2),), True),
     ):
-        assert ("lapack" in jax.jit(function).trace(*arguments).lower(lowering_platforms=["cpu"]).as_text()) == calls
+        assert ("lapack" in jax.jit(function).trace(*arguments).lower(lowering_platforms=("cpu",)).as_text()) == calls
