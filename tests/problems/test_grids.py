@@ -1,6 +1,7 @@
 """Grids that are taken from another problem, and the rules that read them."""
 
 import dataclasses
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,3 +68,11 @@ def test_a_rule_may_give_one_quota_only_if_it_is_a_constant(mdp):
         for use in (jp.evaluate, jp.simulate, jp.long_run):
             with pytest.raises(jp.InputError, match=r"one quota .* for 41 surveys"):
                 use(mdp, rule)
+
+
+def test_a_file_whose_grids_do_not_fit_opens_but_no_rule_reads_them():
+    """It was saved with five survey values for a table of two columns."""
+    problem = jp.load(Path(__file__).parent / "inputs" / "misfit-pomdp.jaxpomdp")
+    assert problem.observation.shape == (5, 5, 2)
+    with pytest.raises(jp.InputError, match="has 5 values, but the problem has 2 observations"):
+        jp.evaluate(problem, jp.ConstantEscapement(0.5))

@@ -20,7 +20,7 @@ from jaxpomdp.errors import check_count
 from jaxpomdp.formats.saved.archive import Arrays, Header
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.sparse_matrix import SparseMatrix
-from jaxpomdp.problems.grids import Grids, Labels, Names, Variable
+from jaxpomdp.problems.grids import Grids, Labels, Names, Variable, fully_observed
 from jaxpomdp.problems.hidden import BlockDiagonal, block_diagonal
 from jaxpomdp.problems.lagged import Lagged
 from jaxpomdp.problems.limits import ChangeLimits
@@ -216,9 +216,10 @@ def restore_problem(header: Header, arrays: Arrays) -> Problem:
     """The problem that an archive holds. Damage shows as a `KeyError`, `TypeError` or `ValueError`."""
     states, actions = np.shape(arrays["reward"])
     transition = _restore_transition(header, arrays, "transition", actions, states)
-    grids = _restore_grids(header, arrays)
+    grids = _restore_grids(header, arrays)  # Put in unchecked, since a file may hold grids that do not fit.
     if header["problem"] == "MDP":
-        return MDP(transition, arrays["reward"], arrays["discount"], arrays.get("allowed"), grids=grids)
+        mdp = MDP(transition, arrays["reward"], arrays["discount"], arrays.get("allowed"))
+        return eqx.tree_at(lambda problem: problem.grids, mdp, fully_observed(grids))
 
     table = _probabilities(arrays, "observation")
     observation = (
@@ -230,9 +231,8 @@ def restore_problem(header: Header, arrays: Arrays) -> Problem:
         arrays["reward"],
         arrays["discount"],
         arrays["start"],
-        grids=grids,
         observation_lag=header.get("observation_lag", 0),
         change_limits=_restore_limits(header, arrays, actions),
     )
     # The constructor normalises the start again, which can change its last bits, so put the saved one back.
-    return eqx.tree_at(lambda pomdp: pomdp.start, problem, _probabilities(arrays, "start"))
+    return eqx.tree_at(lambda pomdp: (pomdp.start, pomdp.grids), problem, (_probabilities(arrays, "start"), grids))
