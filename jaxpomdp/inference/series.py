@@ -86,11 +86,6 @@ class Series:
         )
         return cls(calendar, by_year(biomass), by_year(catch), by_year(cv), tuple(spread))
 
-    def as_lists(self) -> list[object]:
-        """Everything that a fit depends on. A portfolio files its results under a digest of this, so it must stay."""
-        columns = [column.tolist() for column in (self.year, self.biomass, self.catch, self.cv)]
-        return columns + [[name, *(column.tolist() for column in rest)] for name, *rest in self.indices]
-
     def in_years(self, years: slice) -> Self:
         """The part in these positions."""
         indices = tuple(index.in_years(years) for index in self.indices)

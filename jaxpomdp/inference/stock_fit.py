@@ -9,13 +9,15 @@ from jaxpomdp.inference.reconstruction import Reconstruction
 from jaxpomdp.inference.series import Series
 from jaxpomdp.inference.settings import Settings
 from jaxpomdp.inference.survey_history import reconstruct_surveyed
+from jaxpomdp.numerics import retracing
 
 StockFit = Posterior | IndexPosterior
 
 
 def fit_any(series: Series, settings: Settings) -> StockFit:
     """Sample a stock's posterior, or find its best single fit."""
-    return fit_indices(series, settings) if series.indices else fit_series(series, settings)
+    with retracing.unchanging(settings):  # A user's own curve is traced once, not in every round.
+        return fit_indices(series, settings) if series.indices else fit_series(series, settings)
 
 
 def reconstruct(posterior: StockFit) -> Reconstruction:
