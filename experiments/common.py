@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxpomdp as jp
+from jaxpomdp.runs import journal
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
@@ -26,6 +27,14 @@ def run(study: Callable[[argparse.Namespace], None], parser: argparse.ArgumentPa
         study(arguments)
     except (ValueError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
+
+
+def case_path(out: Path, name: str, *inputs: object) -> Path:
+    """Where a case's table is kept, so that a stopped study can resume. Other code or inputs give another place."""
+    source = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    path = journal.entry_path(out / "cases", name, (source, repr(inputs)))
+    assert path is not None  # Bytes and text always have a digest.
+    return path.with_suffix(".csv")
 
 
 def panels(rows: int, columns: int, title: str, share: Any = True) -> tuple[Figure, Any]:

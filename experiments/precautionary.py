@@ -197,7 +197,9 @@ def study(arguments: argparse.Namespace) -> None:
         for name in arguments.procedures:
             trials = arguments.constrained if name == CONSTRAINED else arguments.trials
             replicates = trials if name in TRIALS else arguments.replicates
-            path = arguments.out / "cases" / f"{stock.stock}-{history}-{name}-{replicates}-{arguments.years}.csv"
+            path = common.case_path(
+                arguments.out, f"{stock.stock}-{history}-{name}", stock, replicates, arguments.years, seed
+            )
             if not path.exists():  # So that a stopped run can resume.
                 print(f"{stock.common_name}, {history} history: {name}", flush=True)
                 truth = wklife.operating_model(stock, history)

@@ -139,7 +139,9 @@ def study(arguments: argparse.Namespace) -> None:
     (arguments.out / "cases").mkdir(exist_ok=True)
     parts = []
     for seed, stock, history in cases:
-        path = arguments.out / "cases" / f"{stock.stock}-{history}-{arguments.replicates}-{arguments.refits}.csv"
+        path = common.case_path(
+            arguments.out, f"{stock.stock}-{history}", stock, arguments.replicates, arguments.refits, seed
+        )
         if not path.exists():  # So that a stopped run can resume.
             print(f"{stock.common_name}, {history} history", flush=True)
             common.save_table(run_case(stock, history, arguments.replicates, arguments.refits, seed), path, show=False)

@@ -31,6 +31,14 @@ def test_the_study_reproduces_the_published_risks_and_resumes(data, tmp_path, ca
     assert overview["largest_risk_difference"]["2over3"] < 0.07
     assert overview["largest_risk_difference"]["rfb"] < 0.05
     assert overview["prob1"]["percentile"] < overview["their_prob1"][["2over3", "rfb"]].min()
+    # The reference has 32 replicates of a cruder filter, so ours must be no worse, to three standard errors.
+    reference = pd.read_csv(data / "wklife" / "percentile_rule.csv")
+    ours = pd.read_csv(tmp_path / "rules.csv").query("rule == 'percentile'")
+    both = ours.merge(reference, on=["stock", "history"], suffixes=("", "_reference"))
+    margin = 3 * (1 + 48 / 32) ** 0.5
+    assert len(both) == 2
+    assert (both["prob1"] - both["risk"] < margin * both["prob1_se"]).all()
+    assert (both["catch_over_msy_reference"] - both["catch_over_msy"] < margin * both["catch_over_msy_se"]).all()
     assert "Rose fish" in capsys.readouterr().out
     wklife.main(arguments)
     assert "Rose fish" not in capsys.readouterr().out
