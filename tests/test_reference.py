@@ -9,8 +9,14 @@ import griffe
 import pytest
 
 import jaxpomdp as jp
-from tests.released.interface import RESULTS
 
+# Users receive these but never make them, so their constructors are no part of the reference.
+RESULTS = (
+    *("MDPSolution", "AverageSolution", "POMDPSolution", "PassivePolicies", "FilePolicy", "Progress"),
+    *("Simulation", "LongRun", "Learning", "Sweep", "TunedRule", "Fit", "Advice", "PrecautionaryAdvice", "ClosedLoop"),
+    *("ConstrainedMDPSolution", "ConstrainedPOMDPSolution", "Frontier", "FittedProblem", "ModelValues"),
+    *("PolicyGraph", "SurveyValues"),
+)
 WITH_EXAMPLES = (
     *("MDP", "POMDP", "harvest_mdp", "harvest_pomdp", "grid_mdp", "lagged", "mix", "standard_rules"),
     *("solve", "solve_average", "simulate", "evaluate", "update_belief", "sweep", "sensitivity", "tune_rule"),

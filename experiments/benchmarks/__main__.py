@@ -54,7 +54,6 @@ def main() -> None:
         "batches": batches.rows,
         "schedules": schedules.rows,
         "stocks": lambda: many_stocks.rows(peer, arguments.data / "ram"),
-        "release": lambda: many_stocks.beside_release(arguments.data / "ram", arguments.release),
         "indices": lambda: index_fits.rows(arguments.data, arguments.rscript),
         "closed-loop": closed_loop.rows,
         "learning": learning.rows,
@@ -70,7 +69,6 @@ def main() -> None:
     parser.add_argument(
         "--peer-seconds", type=float, default=1200, help="of APPL on the headline problem; 0 to skip that run"
     )
-    parser.add_argument("--release", type=Path, help="a checkout of an earlier version, to time the 327 solves beside")
     parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))
     parser.add_argument("--data", type=Path, default=reference_data.default_folder(), help=reference_data.HELP)
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))

@@ -84,25 +84,6 @@ def fits_one_by_one(folder: str) -> dict[str, Any]:
     return {"seconds": first + seconds * (len(groups) - 1) / len(groups[1::_SAMPLED])}
 
 
-def beside_release(folder: Path, checkout: Path | None) -> list[Row]:
-    if checkout is None or not (folder / "sarsop.csv").exists():
-        return [Row("327 solves beside an earlier version", "not run: give --release, and --data with ram/")]
-    ours, theirs = (in_fresh_process(solves, str(folder.resolve()), checkout=own) for own in (None, checkout))
-    times = f"{ours['seconds']:.0f} s against {theirs['seconds']:.0f} s"
-    gaps = f"{ours['gap']:.5f} against {theirs['gap']:.5f}"
-    return [
-        against(
-            "327 solves: time over the earlier version's",
-            ours["seconds"] / theirs["seconds"],
-            "at most",
-            0.5,
-            "",
-            times,
-        ),
-        against("Median gap over its", ours["gap"] / theirs["gap"], "at most", 1, "", gaps),
-    ]
-
-
 def rows(peer: dict[str, float], folder: Path) -> list[Row]:
     if not (folder / "sarsop.csv").exists():
         return [Row("327 solves and 109 fits", "not run: --data must hold ram/stocks.csv, fits.csv and sarsop.csv")]

@@ -8,7 +8,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -56,16 +55,11 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def in_fresh_process(
-    function: Callable[..., dict[str, Any]], *arguments: Any, checkout: Path | None = None
-) -> dict[str, Any]:
-    """Call a function in a new process with no compilation cache; add its `wall` seconds and `gigabytes`.
-
-    With a `checkout`, it is the function of that name there, with the package beside it.
-    """
+def in_fresh_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """Call a function in a new process with no compilation cache; add its `wall` seconds and `gigabytes`."""
     command = [sys.executable, "-m", __name__, function.__module__, function.__name__, json.dumps(arguments)]
     began = time.perf_counter()
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=checkout).stdout
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     return {**json.loads(output.splitlines()[-1]), "wall": time.perf_counter() - began}
 
 

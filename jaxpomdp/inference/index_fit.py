@@ -210,12 +210,11 @@ def fit_indices(series: Series, settings: Settings, earlier: IndexPosterior | No
             "for a stock with an index, priors are in the data's units"
         )
     with serial_lapack:
-        if earlier is not None:
-            estimate = _update(model, priors, np.asarray(unconstrain(priors, prior_draws)), earlier)
-        elif settings.method == "nuts":
-            estimate = _sample(model, priors, np.asarray(unconstrain(priors, prior_draws)), settings)
-        else:
+        if settings.method != "nuts":
             estimate = _maximise(model, priors, prior_points(priors).starts, settings)
+        else:
+            points = np.asarray(unconstrain(priors, prior_draws))
+            estimate = _update(model, priors, points, earlier) if earlier else _sample(model, priors, points, settings)
 
     drawn = {
         f"q_{i}": np.exp(log_q) for i, log_q in enumerate(np.moveaxis(estimate.log_q, -1, 0))

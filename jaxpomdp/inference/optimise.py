@@ -90,8 +90,7 @@ def prior_points(priors: Priors) -> PriorPoints:
         name: prior.sample(key, (_PRIOR_DRAWS,)).astype(working_dtype())
         for key, (name, prior) in zip(keys, priors.items(), strict=True)
     }
-    starts = [biject_to(priors[name].support).inv(values[:_STARTS]) for name, values in draws.items()]
-    return PriorPoints(draws, jnp.stack(starts, axis=1))
+    return PriorPoints(draws, unconstrain(priors, {name: values[:_STARTS] for name, values in draws.items()}))
 
 
 def with_forward_gradient(function: Loss) -> Loss:

@@ -15,7 +15,7 @@ from jaxpomdp.formats.files import write_atomically
 from jaxpomdp.numerics.checks import check_memory
 
 FORMAT = "jaxpomdp"
-VERSION = 2  # The newest. A file is given the oldest version that can hold it, so that more releases can read it.
+VERSION = 2  # What is written. Version 1 is a subset of it.
 _HEADER_MEMBER = "header.json"
 _FASTEST_COMPRESSION = 1
 # What zipfile, zlib, json and NumPy raise on a damaged file, and what a header without its keys leads to.
@@ -29,10 +29,10 @@ Arrays = dict[str, Any]  # NumPy or JAX arrays when written, and NumPy arrays wh
 
 
 def write_archive(path: str | os.PathLike[str], header: Header, arrays: Arrays) -> Path:
-    """Write an archive atomically, adding the format's name to its header. Its version is 1 unless that says more."""
+    """Write an archive atomically, adding the format's name and version to its header."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=_FASTEST_COMPRESSION) as archive:
-        archive.writestr(_HEADER_MEMBER, json.dumps({"format": FORMAT, "version": 1, **header}))
+        archive.writestr(_HEADER_MEMBER, json.dumps({"format": FORMAT, "version": VERSION, **header}))
         for name, array in arrays.items():
             # The size of a streamed member is not known in advance, and may pass the 2 GiB that needs Zip64.
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

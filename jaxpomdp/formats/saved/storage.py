@@ -53,8 +53,6 @@ def save(item: Item, path: str | os.PathLike[str]) -> Path:
     if problem.reward.ndim != 2:
         raise InputError("this is a batch; save one member at a time, as in jax.tree.map(lambda x: x[0], batch)")
     header, arrays = record_problem(problem)
-    if isinstance(item, ConstrainedSolution | PolicyGraph):
-        header["version"] = 2
     if not isinstance(item, MDP | POMDP):
         solution_record = item._record()
         header["solution"] = solution_record.header

@@ -116,9 +116,6 @@ def record_problem(problem: Problem) -> tuple[Header, Arrays]:
             header["groups"] = problem.observation.groups
         if is_restricted(problem):
             header |= _record_restrictions(problem, arrays)
-    has_more_names = problem.grids.names.models or problem.grids.names.surveys
-    if is_restricted(problem) or has_more_names or any(name.endswith(".position") for name in arrays):
-        header["version"] = 2
     return header, {name: array for name, array in arrays.items() if array is not None}
 
 

@@ -155,9 +155,8 @@ class PostDecisionPolicy(SolvedPolicy):
             "node_action": self.controller.action,
             "node_link": self.controller.next_node,
             "node_vectors": self.vectors,
+            "node_regime": self.controller.regime,
         }
-        if np.any(self.controller.regime):
-            by_node["node_regime"] = self.controller.regime
         return Record(
             {"first_node": np.squeeze(self.first_node).tolist(), "first_action": int(self.first_action)},
             {name: np.asarray(array)[: int(self.node_count)] for name, array in by_node.items()},
@@ -169,7 +168,7 @@ class PostDecisionPolicy(SolvedPolicy):
         if "first_action" not in header:
             return None
         node_count = len(arrays["node_vectors"])
-        arrays = {"node_regime": np.zeros(node_count, np.int32)} | arrays
+        arrays = {"node_regime": np.zeros(node_count, np.int32)} | arrays  # Earlier files may have none.
 
         def padded(name: str) -> Array:
             """The search takes whole blocks of nodes, so copies of node 0 fill the last."""

@@ -122,8 +122,8 @@ def test_version_2_files_of_a_graph_and_of_a_choice_of_surveys(tmp_path):
         assert eqx.tree_equal(jp.load(jp.save(stored, tmp_path / "again.jaxpomdp")), stored)
 
 
-def test_what_version_1_can_hold_is_still_written_as_version_1(tmp_path):
-    path = jp.save(jp.load(FIXTURES / "v1-harvest.jaxpomdp"), tmp_path / "again.jaxpomdp")
-    with zipfile.ZipFile(path) as written, zipfile.ZipFile(FIXTURES / "v1-harvest.jaxpomdp") as released:
-        assert json.loads(written.read("header.json"))["version"] == 1
-        assert set(written.namelist()) >= set(released.namelist()) and "node_regime.npy" not in written.namelist()
+def test_a_version_1_file_is_saved_again_whole_as_version_2(tmp_path):
+    stored = jp.load(FIXTURES / "v1-harvest.jaxpomdp")
+    path = jp.save(stored, tmp_path / "again.jaxpomdp")
+    assert json.loads(zipfile.ZipFile(path).read("header.json"))["version"] == 2
+    assert eqx.tree_equal(jp.load(path), stored)
