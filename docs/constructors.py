@@ -5,7 +5,10 @@ from typing import Any
 import griffe
 
 _CURVE = "jaxpomdp.ecology.growth.Curve"
-_RECORDS = ("jaxpomdp.ecology.operating.protocol.StockYear", "jaxpomdp.ecology.operating.protocol.StockStart")
+_RECORDS = (
+    "jaxpomdp.management.closed_loop.operating.protocol.StockYear",
+    "jaxpomdp.management.closed_loop.operating.protocol.StockStart",
+)
 
 
 class Constructors(griffe.Extension):

@@ -14,14 +14,14 @@ import pandas as pd
 
 import jaxpomdp as jp
 from experiments import common, reference_data, wklife
-from jaxpomdp.advice.precaution import bounds
-from jaxpomdp.advice.precaution.options import Precaution, RuleShape
-from jaxpomdp.advice.precaution.outlook import Outlook
-from jaxpomdp.advice.precaution.rule import decide
-from jaxpomdp.ecology.procedures.controller import FollowedController
-from jaxpomdp.inference.index_fit import fit_indices
-from jaxpomdp.inference.series import Index, Series
-from jaxpomdp.inference.settings import Settings
+from jaxpomdp.assessment.models.index_fit import fit_indices
+from jaxpomdp.assessment.series import Index, Series
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.management.limits import decide
+from jaxpomdp.management.mandate import Precaution, RuleShape
+from jaxpomdp.management.outlook import Outlook
+from jaxpomdp.management.planning import limited as bounds
+from jaxpomdp.management.procedures.controller import FollowedController
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.solvers.constrained.trials import with_reward
 from jaxpomdp.solvers.post_decision import informed, regimes
@@ -117,7 +117,7 @@ def _series(catch: np.ndarray, index: np.ndarray) -> Series:
 @functools.lru_cache(maxsize=256)
 def _first_fit(catch: tuple[float, ...], index: bytes, other_priors: bool) -> Any:
     """It is the slowest, and all trials share it."""
-    settings = Settings(priors=_OTHER_PRIORS if other_priors else None)
+    settings = FitSettings(priors=_OTHER_PRIORS if other_priors else None)
     return fit_indices(_series(np.array(catch), np.frombuffer(index)), settings)
 
 

@@ -14,9 +14,10 @@ from experiments.benchmarks.headline import GAP
 from experiments.benchmarks.measure import Row, against, in_fresh_process
 from experiments.models import paradox
 from jaxpomdp.analysis import sweep_tasks, sweep_workers
-from jaxpomdp.inference import estimate, sampler
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import Settings
+from jaxpomdp.assessment.models import survey_fit as estimate
+from jaxpomdp.assessment.samplers import nuts as sampler
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.numerics import devices, schedule
 from jaxpomdp.solvers import stopping
 
@@ -68,7 +69,7 @@ def _closed_loop() -> Counted:
 
 def _fits(stocks: int) -> Counted:
     """Simulated stocks, each with 40 years of a fixed harvest rate and a survey of biomass."""
-    settings, targets = Settings(), []
+    settings, targets = FitSettings(), []
     for seed in range(stocks):
         growth, survey = np.random.default_rng(seed).lognormal(0, 0.1, (2, 40))
         biomass = [1.0]

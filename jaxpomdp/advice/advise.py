@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpomdp.advice.assessment import check_discount
 from jaxpomdp.advice.biomass_advice import advise_from_biomass
-from jaxpomdp.advice.index_advice import advise_from_indices
 from jaxpomdp.advice.precaution.advise import advise_with_precaution
-from jaxpomdp.advice.precaution.options import Precaution
 from jaxpomdp.advice.result import Advice
-from jaxpomdp.advice.stock_series import check_names, read_series
+from jaxpomdp.assessment.diagnostics.review import PEELS
+from jaxpomdp.assessment.priors import GivenPriors
+from jaxpomdp.assessment.reading import check_names, read_series
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.settings import FitSettings, GrowthModel, Timing
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.inference.priors import GivenPriors
-from jaxpomdp.inference.review import PEELS
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import GrowthModel, Settings, Timing
+from jaxpomdp.management.mandate import Precaution
+from jaxpomdp.management.planning.surveyed import check_discount
+from jaxpomdp.management.rules.ices import advise_from_indices
 from jaxpomdp.numerics import retracing
 
 _SIMULATED = "No file was given, so this advice is for a simulated stock that comes with jaxpomdp."
@@ -32,7 +32,7 @@ class _Stock(NamedTuple):
     is_simulated: bool
 
 
-def read_one_stock(data: Source | None, stock: str | None, settings: Settings) -> _Stock:
+def read_one_stock(data: Source | None, stock: str | None, settings: FitSettings) -> _Stock:
     """The table's only stock, or the named one. With no table, the simulated stock."""
     with importlib.resources.as_file(importlib.resources.files("jaxpomdp") / "simulated-stock.csv") as bundled:
         stocks = read_series(bundled if data is None else data, stock)
@@ -52,7 +52,7 @@ def read_one_stock(data: Source | None, stock: str | None, settings: Settings) -
 
 def advise_on(
     stock: _Stock,
-    settings: Settings,
+    settings: FitSettings,
     discount: float,
     precaution: Precaution,
     evidence: bool,
@@ -148,7 +148,7 @@ def advise(
         >>> advice.tables["policies"]["policy"].tolist()
         ['POMDP', 'CE', 'MSY', 'TAC']
     """
-    settings = Settings(growth, sigma_m, priors=priors, seed=seed, timing=timing)
+    settings = FitSettings(growth, sigma_m, priors=priors, seed=seed, timing=timing)
     check_discount(discount)
     limits = {"risk": risk, "limit": limit, "max_decrease": max_decrease, "max_increase": max_increase}
     precaution = Precaution.of(precautionary, **limits, last_quota=last_quota, interval=interval)

@@ -1,227 +1,117 @@
-"""From one stock's series to a solved POMDP: the core that `advise` and `portfolio` share.
+"""One stock's assessment as it is reported: its fit, its past, its tables and the warnings about them."""
 
-`fit_stock` gives a `FittedStock`, and `assess` solves that on a grid to give an `Assessment`.
-Everything here is in units of the stock's largest biomass, so the user's units cannot change it.
-"""
-
-import dataclasses
-import functools
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+import pandas as pd
 
-from jaxpomdp.advice.filtering import filter_history
-from jaxpomdp.advice.grid import Grid, choose_grid, lost_stock, may_lose_stock, widened_grid
-from jaxpomdp.ecology.reference_points import ReferencePoints
-from jaxpomdp.errors import InputError
-from jaxpomdp.inference.estimate import fit_series
-from jaxpomdp.inference.posterior import Posterior
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import Settings
-from jaxpomdp.numerics import checks
-from jaxpomdp.problems.models import POMDP
-from jaxpomdp.simulation.exact import evaluate, start_value
-from jaxpomdp.simulation.policies import Policy, memoryless_actions
-from jaxpomdp.simulation.records import quantiles
-from jaxpomdp.simulation.rollouts import Simulation, simulate
-from jaxpomdp.solvers.api import solve
-from jaxpomdp.solvers.solutions import POMDPSolution
+from jaxpomdp.advice.cautions import FEW_TRANSITIONS, list_years, pressed_priors
+from jaxpomdp.advice.fit import Fit
+from jaxpomdp.advice.result import Advice
+from jaxpomdp.assessment.api import StockFit, reconstruct
+from jaxpomdp.assessment.diagnostics.adequacy import Check
+from jaxpomdp.assessment.diagnostics.review import PEELS, Review, review
+from jaxpomdp.assessment.history import History, summarised
 
-PROJECTION_YEARS = 50  # Also the period over which the risk of collapse is counted.
-
-# These trade time against the gap between the bounds, which hold either way. A round costs more on a larger grid.
-_RELATIVE_GAP = 2e-3
-_SMALL_GRID = 140
-_ROUNDS_ON_SMALL_GRID = 6
-_ROUNDS_ON_LARGE_GRID = 3
-
-_NEGLIGIBLE_VALUE = 1e-6  # Of the carrying capacity.
-_BELIEF_BATCH = 160  # Beliefs are padded to a multiple of this. It affects only speed.
+# These decide only what is said. docs/assessment.md quotes them.
+_SERIOUS_CHECKS = ("convergence", "scale")  # Their failure is told in full.
+_STALE_YEARS = 3
+_WIDEST_RATIO_INTERVAL = 10  # ICES accepts no fit whose intervals span more than an order of magnitude.
+_MOST_DRAWS_WITHOUT_SURPLUS = 0.05
+_HEAVY_HARVEST_RATE = 0.7
+_FIRST_YEARS, _SMALL_CATCH = 5, 0.1  # A fishery seems new if its first catches are below this share of its largest.
 
 
-class StockEstimate(NamedTuple):
-    """A belief's mean, and its 90% interval, which is widened if need be to hold the mean."""
-
-    mean: float
-    low: float
-    high: float
-
-
-class PolicyResult(NamedTuple):
-    """What a policy takes in the year of the advice, and its expected discounted catch from then on."""
-
-    quota: float
-    value: float
+def _about_checks(checks: list[Check]) -> Iterator[str]:
+    failed = [check for check in checks if check.result == "fail"]
+    yield from (check.finding for check in failed if check.check in _SERIOUS_CHECKS)
+    subjects: dict[str, list[str]] = {}
+    for check in failed:
+        if check.check not in _SERIOUS_CHECKS:
+            subjects.setdefault(check.check, []).append(check.subject)
+    if subjects:
+        listed = "; ".join(f"{name} ({', '.join(names)})" for name, names in subjects.items())
+        yield f"The fit fails these diagnostics: {listed}."
 
 
-def check_discount(discount: float) -> None:
-    """Advice needs a discount strictly between 0 and 1."""
-    if not 0 < checks.numbers("discount", discount) < 1:
-        raise InputError(f"discount is {discount:g}; it must be above 0 and below 1 (0.95 for a rate of about 5%)")
-
-
-def is_worthless(value: float, capacity: float) -> bool:
-    """Whether a value is so near zero that a share of it would be mere rounding."""
-    return value < _NEGLIGIBLE_VALUE * capacity
-
-
-def proven_share(lower: float, upper: float, capacity: float) -> float | None:
-    """The share of the best possible value that a policy is certain to earn; None if there is nothing to earn."""
-    # The policy earns at least `lower`, and never less than zero. The best earns at most `upper`.
-    return None if is_worthless(upper, capacity) else min(max(lower / upper, 0.0), 1.0)
-
-
-def solve_repeatably(problem: POMDP) -> POMDPSolution:
-    """Solve with a limit on rounds, not on time, so that the answer is the same on every run."""
-    rounds = _ROUNDS_ON_SMALL_GRID if len(problem.start) <= _SMALL_GRID else _ROUNDS_ON_LARGE_GRID
-    return solve(problem, rtol=_RELATIVE_GAP, max_iterations=rounds)
-
-
-def actions_at(solution: POMDPSolution, beliefs: Float[np.ndarray, "belief state"]) -> Int[np.ndarray, " belief"]:
-    """The action at each belief. They are padded, so that every table shares one compiled search."""
-    padded = np.pad(beliefs, ((0, -len(beliefs) % _BELIEF_BATCH), (0, 0)), mode="edge")
-    return np.asarray(solution.act(checks.numbers("beliefs", padded)))[: len(beliefs)]
-
-
-@dataclasses.dataclass(frozen=True)
-class FittedStock:
-    """A stock's data, its growth model, and the reference points of the mean curve."""
-
-    scale: float  # The largest biomass, in the user's units. Multiply any amount by it to show it.
-    series: Series
-    posterior: Posterior
-    reference: ReferencePoints
-
-    @property
-    def sigma_m(self) -> float:
-        """The error of future surveys."""
-        return self.posterior.settings.sigma_m
-
-    @property
-    def quota_year(self) -> int:
-        """The last year if its catch is still open, otherwise the next."""
-        last_year = int(self.series.year[-1])
-        return last_year if np.isnan(self.series.catch[-1]) else last_year + 1
-
-    @property
-    def quota_year_is_surveyed(self) -> bool:
-        """Whether the data hold a survey for the year of the quota."""
-        return bool(self.quota_year == self.series.year[-1] and self.series.surveyed[-1])
-
-    @property
-    def observed_range(self) -> tuple[float, float]:
-        """The least and the greatest positive escapement in the data."""
-        escapements = self.series.biomass - np.nan_to_num(self.series.catch)
-        positive = escapements[escapements > 0]
-        return float(positive.min()), float(positive.max())
-
-    def suitable_grid(self) -> Grid:
-        """The grid that suits this model."""
-        series = self.series
-        grid = choose_grid(self.reference, series, self.posterior.sigma_g, self.sigma_m)
-        if may_lose_stock(grid, series):
-            beliefs, start = filter_history(grid.problem(self.posterior, self.sigma_m), grid, series, self.sigma_m)
-            if lost_stock(grid, beliefs[series.surveyed][-1], start):
-                return widened_grid(grid.stocks[-1], self.reference, series, self.sigma_m)
-        return grid
-
-
-@dataclasses.dataclass(frozen=True)
-class Assessment(FittedStock):
-    """A fitted stock whose POMDP is solved, starting from the belief in the year of the quota."""
-
-    grid: Grid
-    beliefs: Float[np.ndarray, "year state"]  # For each year of the series, after its survey.
-    solution: POMDPSolution
-
-    @property
-    def problem(self) -> POMDP:
-        """The POMDP that was solved."""
-        return self.solution.problem
-
-    @property
-    def lower(self) -> float:
-        """The solver's lower bound, raised to zero if need be: no catch is negative, so neither is any value."""
-        return max(float(self.solution.lower), 0.0)
-
-    @functools.cached_property
-    def action(self) -> int:
-        """The advised quota's position among those on offer."""
-        return int(actions_at(self.solution, np.asarray(self.problem.start)[None])[0])
-
-    @property
-    def quota(self) -> float:
-        """The advised quota."""
-        return float(self.grid.quotas[self.action])
-
-    @property
-    def estimate(self) -> StockEstimate:
-        """The stock in the year of the quota."""
-        mean = float(np.asarray(self.problem.start) @ self.grid.stocks)
-        low, high = quantiles(self.grid.stocks, self.problem.start, (0.05, 0.95))
-        return StockEstimate(mean, min(float(low), mean), max(float(high), mean))
-
-    @property
-    def is_collapsed(self) -> bool:
-        """Whether the stock's estimate is already below the level of collapse."""
-        return self.estimate.mean < self.reference.collapsed
-
-    @property
-    def escapement_beyond_data(self) -> float | None:
-        """An escapement that the advice leads to, now or as its target, more than a tenth outside those observed."""
-        escapements = []
-        if self.quota > 0:  # With no catch, the stock's size is not the advice's doing.
-            escapements.append(max(self.estimate.mean - self.quota, 0.0))
-        escapements.append(self.reference.optimal_escapement)
-        least, greatest = self.observed_range
-        for escapement in escapements:
-            if not 0.9 * least <= escapement <= 1.1 * greatest:
-                return escapement
-        return None
-
-    @property
-    def last_survey(self) -> float:
-        """What a rule acts on: the survey of the quota's year if there is one, otherwise the predicted stock."""
-        return float(self.series.biomass[-1]) if self.quota_year_is_surveyed else self.estimate.mean
-
-    def project(self, policies: dict[str, Policy], replicates: int) -> Simulation:
-        """Simulate the policies from the present belief, for the year of the quota and `PROJECTION_YEARS` more."""
-        return simulate(
-            self.problem,
-            policies,
-            years=PROJECTION_YEARS + 1,
-            replicates=replicates,
-            last_survey=self.last_survey,
-            seed=self.posterior.settings.seed,
+def _about_data(history: History) -> Iterator[str]:
+    observed_years = history.observed_years
+    if observed_years.size <= FEW_TRANSITIONS:
+        yield f"There are few years of data: only {observed_years.size} have an observation, so the priors matter."
+    if history.year[-1] - observed_years[-1] > _STALE_YEARS:
+        yield f"The last observation is from {observed_years[-1]}, so the stock since then rests on the model alone."
+    if (unknown := np.isnan(history.catch[:-1])).any():
+        yield (
+            f"The catch is unknown in {list_years(history.year[:-1][unknown])}. The fit learns nothing about growth "
+            "from such a year."
         )
 
-    def result_of(self, policy: Policy) -> PolicyResult:
-        """A policy's first quota and its value: a lower bound for the POMDP's, and exact for one without memory."""
-        if policy is self.solution:
-            return PolicyResult(self.quota, self.lower)
-        first_action = memoryless_actions(self.problem, policy, checks.finite("survey", [self.last_survey]))[0]
-        value = start_value(self.problem, evaluate(self.problem, policy), first_action)
-        return PolicyResult(float(self.grid.quotas[int(first_action)]), float(value))
 
-
-def fit_stock(series: Series, settings: Settings, discount: float) -> FittedStock:
-    """Fit the growth model to a series in the user's units, and find its reference points."""
-    if series.surveyed.any() and not series.estimable[-1]:
-        last_surveyed = series.year[series.surveyed][-1]
-        raise InputError(
-            f"nothing is known of the stock in {series.year[-1]}: the last survey was in {last_surveyed}, "
-            "and a catch since then is missing or above the biomass; add a survey or the missing catches"
+def _about_model(posterior: StockFit) -> Iterator[str]:
+    if posterior.settings.method != "nuts":
+        yield "This is a single best fit, so its intervals have no width and say nothing of its uncertainty."
+    if posterior.settings.is_gp:
+        yield (
+            "A Gaussian process's reference points are those of its mean curve, and it takes the surveys as exact. "
+            "The intervals leave out both doubts, so are too narrow."
         )
-    posterior = dataclasses.replace(fit_series(series, settings), scale=1.0)
-    return FittedStock(series.scale, series.normalised(), posterior, ReferencePoints.of_posterior(posterior, discount))
+    series = posterior.series
+    begins_small = np.nanmax(series.catch[:_FIRST_YEARS], initial=0) < _SMALL_CATCH * np.nanmax(series.catch)
+    if series.indices and begins_small and "depletion" not in (posterior.settings.priors or {}):
+        yield (
+            "The first catches are small, but the default prior allows a stock that was depleted already. If the "
+            "fishery began with these data, say so, as with --prior 'depletion=lognormal(1,0.1)'."
+        )
 
 
-def assess(fitted: FittedStock, grid: Grid, discount: float) -> Assessment:
-    """Filter the series, and solve from the belief at its end."""
-    series = fitted.series
-    model = grid.problem(fitted.posterior, fitted.sigma_m, discount)
-    beliefs, start = filter_history(model, grid, series, fitted.sigma_m)
-    problem = POMDP(model.transition, model.observation, model.reward, discount, start, grids=model.grids)
-    solution = solve_repeatably(problem)
-    return Assessment(fitted.scale, series, fitted.posterior, fitted.reference, grid, beliefs, solution)
+def _about_estimates(history: History) -> Iterator[str]:
+    if (share := (history.reference.msy == 0).mean()) > _MOST_DRAWS_WITHOUT_SURPLUS:
+        yield f"The stock has no surplus in {share:.0%} of the draws. Bmsy and the ratios describe only the others."
+    draws = history.reference_draws()
+    for quantity, name in (("b_ratio", "B/Bmsy"), ("u_ratio", "the harvest rate over u_msy")):
+        low, _, high = summarised(draws[quantity]).values()
+        if high > _WIDEST_RATIO_INTERVAL * low > 0:
+            yield f"The status is very uncertain: the 90% interval of {name} runs from {low:.2g} to {high:.2g}."
+    if (heavy := summarised(history.harvest_rate)["median"] > _HEAVY_HARVEST_RATE).any():
+        yield (
+            f"The catch is over 70% of the estimated biomass in {list_years(history.year[heavy])}. A yearly step is "
+            "too coarse for such a stock, and the fit may overstate how fast it grows back."
+        )
+
+
+def _warnings(reviewed: Review) -> list[str]:
+    posterior, history, _, checks = reviewed
+    return [
+        *_about_checks(checks),
+        *_about_data(history),
+        *_about_model(posterior),
+        *_about_estimates(history),
+        *pressed_priors(posterior),
+    ]
+
+
+class Assessment(NamedTuple):
+    """What the report of an assessment shows."""
+
+    name: str
+    posterior: StockFit
+    history: History
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+    notes: list[str]  # On how the table was read.
+
+    @classmethod
+    def of_fit(cls, fit: Fit, peels: int = PEELS) -> Self:
+        """Check a fit of one stock, with so many retrospective refits."""
+        reviewed = review(fit._single_posterior(), peels)
+        (name,) = fit.stocks
+        tables = {"posterior": fit.to_frame().drop(columns=["stock", "status", "reason"]), **reviewed.tables()}
+        tables["reference_points"].insert(0, "stock", name)
+        return cls(name, reviewed.posterior, reviewed.history, tables, _warnings(reviewed), fit._notes.get(name, []))
+
+    @classmethod
+    def of_advice(cls, advice: Advice) -> Self:
+        """The assessment behind advice from a rule, which has been checked already."""
+        posterior = advice.fit._single_posterior()
+        return cls(advice.stock, posterior, reconstruct(posterior), advice.tables, advice.warnings, advice.notes)

@@ -2,19 +2,19 @@
 
 from typing import NamedTuple
 
-from jaxpomdp.advice.assessment import fit_stock
 from jaxpomdp.advice.biomass_advice import solved
-from jaxpomdp.advice.index_advice import hockey_stick_quota
-from jaxpomdp.advice.precaution.options import Precaution
-from jaxpomdp.advice.precaution.outlook import Outlook
-from jaxpomdp.advice.precaution.rule import decide
-from jaxpomdp.inference.conditioning import NothingToManageError
-from jaxpomdp.inference.index_fit import fit_indices
-from jaxpomdp.inference.index_history import reconstruct_indexed
-from jaxpomdp.inference.index_posterior import IndexPosterior
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import Settings
-from jaxpomdp.inference.stock_fit import fit_any
+from jaxpomdp.assessment.api import fit_any
+from jaxpomdp.assessment.models.index_draws import reconstruct_indexed
+from jaxpomdp.assessment.models.index_fit import fit_indices
+from jaxpomdp.assessment.models.index_model import IndexPosterior
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.management.closed_loop.conditioning import NothingToManageError
+from jaxpomdp.management.limits import decide
+from jaxpomdp.management.mandate import Precaution
+from jaxpomdp.management.outlook import Outlook
+from jaxpomdp.management.planning.surveyed import fit_stock
+from jaxpomdp.management.rules.ices import hockey_stick_quota
 
 
 class BareQuota(NamedTuple):
@@ -26,7 +26,7 @@ class BareQuota(NamedTuple):
 
 
 def _precautionary_quota(
-    series: Series, settings: Settings, discount: float, precaution: Precaution, earlier: IndexPosterior | None
+    series: Series, settings: FitSettings, discount: float, precaution: Precaution, earlier: IndexPosterior | None
 ) -> BareQuota:
     posterior = fit_any(series, settings) if earlier is None else fit_indices(series, settings, earlier)
     try:
@@ -37,7 +37,11 @@ def _precautionary_quota(
 
 
 def bare_quota(
-    series: Series, settings: Settings, discount: float, precaution: Precaution, earlier: IndexPosterior | None = None
+    series: Series,
+    settings: FitSettings,
+    discount: float,
+    precaution: Precaution,
+    earlier: IndexPosterior | None = None,
 ) -> BareQuota:
     """The steps of `advise` that its quota depends on, and no others. `earlier` is the last one's `posterior`."""
     if precaution.applies_to(series):

@@ -5,18 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpomdp.advice import evidence
-from jaxpomdp.advice.assessment import Assessment, FittedStock, actions_at, assess, fit_stock
 from jaxpomdp.advice.cautions import cautions
-from jaxpomdp.advice.comparison import compare_models
-from jaxpomdp.advice.grid import COMMONEST_SIZE
+from jaxpomdp.advice.evidence import surveyed as evidence
+from jaxpomdp.advice.evidence.comparison import compare_models
+from jaxpomdp.advice.fit import Fit
 from jaxpomdp.advice.result import Advice
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.ecology.growth import Logistic
 from jaxpomdp.ecology.harvest import harvest_pomdp
 from jaxpomdp.ecology.noise import LogNormal
-from jaxpomdp.inference.fit import Fit
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import Settings
+from jaxpomdp.management.planning.grid import COMMONEST_SIZE
+from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock, actions_at, assess, fit_stock
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.threads import cores, in_background, side_by_side
 from jaxpomdp.solvers.api import solve
@@ -36,19 +36,19 @@ def _prepare_solver() -> None:
     actions_at(solve(problem, max_iterations=1), np.asarray(problem.start)[None])
 
 
-def solved(fitted: FittedStock, discount: float) -> Assessment:
+def solved(fitted: SurveyedStock, discount: float) -> SolvedStock:
     """On the grid that suits the stock."""
     return assess(fitted, fitted.suitable_grid(), discount)
 
 
-def _growth_table_escapements(fitted: FittedStock) -> np.ndarray:
-    if not isinstance(fitted, Assessment):
+def _growth_table_escapements(fitted: SurveyedStock) -> np.ndarray:
+    if not isinstance(fitted, SolvedStock):
         return np.linspace(0, _GROWTH_TABLE_TOP, _GROWTH_TABLE_ROWS)
     stocks = fitted.grid.stocks
     return np.linspace(0, stocks[-1], _GROWTH_TABLE_ROWS) if fitted.grid.is_even else stocks
 
 
-def _advice_from_fit(name: str, fitted: FittedStock, discount: float) -> Advice:
+def _advice_from_fit(name: str, fitted: SurveyedStock, discount: float) -> Advice:
     """What the fit alone can say, which is all that there is for a stock with no surplus."""
     settings = fitted.posterior.settings
     least, greatest = fitted.observed_range
@@ -70,7 +70,7 @@ def _advice_from_fit(name: str, fitted: FittedStock, discount: float) -> Advice:
     )
 
 
-def _advice_with_quota(name: str, assessment: Assessment, discount: float) -> Advice:
+def _advice_with_quota(name: str, assessment: SolvedStock, discount: float) -> Advice:
     """What the fit says, with the quota and its bounds."""
     advice = _advice_from_fit(name, assessment, discount)
     scale = assessment.scale
@@ -95,7 +95,7 @@ def _advice_with_quota(name: str, assessment: Assessment, discount: float) -> Ad
     )
 
 
-def _with_evidence(advice: Advice, assessment: Assessment) -> Advice:
+def _with_evidence(advice: Advice, assessment: SolvedStock) -> Advice:
     policies = evidence.compared_policies(assessment)
     # The longest go first, so that the cores finish together.
     sensitivity, simulation, tuned_rules, better_survey, next_survey, hindcast = side_by_side(
@@ -122,7 +122,7 @@ def advise_from_biomass(
     name: str,
     series: Series,
     notes: list[str],
-    settings: Settings,
+    settings: FitSettings,
     discount: float,
     with_evidence: bool,
     compare: bool,

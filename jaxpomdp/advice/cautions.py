@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpomdp.advice.assessment import PROJECTION_YEARS, Assessment, FittedStock, proven_share
-from jaxpomdp.advice.precaution.options import Precaution
-from jaxpomdp.inference.convergence import MAX_R_HAT, MIN_ESS
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.stock_fit import StockFit
+from jaxpomdp.assessment.api import StockFit
+from jaxpomdp.assessment.diagnostics.convergence import MAX_R_HAT, MIN_ESS
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.management.mandate import Precaution
+from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS, SolvedStock, SurveyedStock, proven_share
 from jaxpomdp.problems.two_stage import OneKernel
 
 FEW_TRANSITIONS = 15
@@ -53,7 +53,7 @@ def list_years(years: np.ndarray) -> str:
     return f"{years.size} years from {years[0]} to {years[-1]}"
 
 
-def _about_data(fitted: FittedStock) -> Iterator[str]:
+def _about_data(fitted: SurveyedStock) -> Iterator[str]:
     series = fitted.series
     transitions = fitted.posterior.likelihood.transitions
     if transitions < FEW_TRANSITIONS:
@@ -88,7 +88,7 @@ def about_units(series: Series) -> Iterator[str]:
         yield f"The biomass is zero in {list_years(series.year[series.biomass == 0])}, which the fit cannot use."
 
 
-def _about_fit(fitted: FittedStock) -> Iterator[str]:
+def _about_fit(fitted: SurveyedStock) -> Iterator[str]:
     posterior = fitted.posterior
     diagnostics = posterior.diagnostics
     if posterior.settings.is_gp:
@@ -116,7 +116,7 @@ def pressed_priors(posterior: StockFit) -> Iterator[str]:
             )
 
 
-def unfished_collapse_risk(assessment: Assessment) -> float:
+def unfished_collapse_risk(assessment: SolvedStock) -> float:
     """The exact probability that a stock at K, left alone, collapses within `PROJECTION_YEARS` years."""
     stocks = assessment.grid.stocks
     reference = assessment.reference
@@ -130,7 +130,7 @@ def unfished_collapse_risk(assessment: Assessment) -> float:
     return float(1 - surviving.sum())
 
 
-def _about_policy(assessment: Assessment) -> Iterator[str]:
+def _about_policy(assessment: SolvedStock) -> Iterator[str]:
     reference = assessment.reference
     scale = assessment.scale
     if (risk := unfished_collapse_risk(assessment)) > _MAX_UNFISHED_RISK:
@@ -165,7 +165,7 @@ def _about_policy(assessment: Assessment) -> Iterator[str]:
         )
 
 
-def _about_change(assessment: Assessment) -> Iterator[str]:
+def _about_change(assessment: SolvedStock) -> Iterator[str]:
     series, scale = assessment.series, assessment.scale
     last = np.flatnonzero(~np.isnan(series.catch))[-1]
     last_catch = series.catch[last]
@@ -177,7 +177,7 @@ def _about_change(assessment: Assessment) -> Iterator[str]:
         )
 
 
-def _about_accuracy(assessment: Assessment) -> Iterator[str]:
+def _about_accuracy(assessment: SolvedStock) -> Iterator[str]:
     grid = assessment.grid
     scale = assessment.scale
     reference = assessment.reference
@@ -200,7 +200,7 @@ def _about_accuracy(assessment: Assessment) -> Iterator[str]:
         )
 
 
-def _no_surplus(fitted: FittedStock) -> str:
+def _no_surplus(fitted: SurveyedStock) -> str:
     if fitted.posterior.settings.name == "gp":
         remedy = (
             "The default prior suits an unfished stock near equilibrium. Try --growth gp-bold, a bolder prior, or "
@@ -214,9 +214,9 @@ def _no_surplus(fitted: FittedStock) -> str:
     )
 
 
-def cautions(fitted: FittedStock) -> list[str]:
+def cautions(fitted: SurveyedStock) -> list[str]:
     """Every warning that applies. A model that was fitted but not solved has no surplus."""
-    if isinstance(fitted, Assessment):
+    if isinstance(fitted, SolvedStock):
         about_quota = [*_about_policy(fitted), *_about_change(fitted), *_about_accuracy(fitted)]
         return [*_about_data(fitted), *_about_fit(fitted), *about_quota]
     return [_no_surplus(fitted), *_about_data(fitted), *_about_fit(fitted)]

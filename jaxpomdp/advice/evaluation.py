@@ -7,26 +7,26 @@ from pathlib import Path
 from typing import Any
 
 from jaxpomdp.advice.advise import read_one_stock
-from jaxpomdp.advice.assessed_stock import AssessedStock
-from jaxpomdp.advice.cases import Case, standard_cases
+from jaxpomdp.advice.assessment import Assessment
+from jaxpomdp.advice.fit import Fit
 from jaxpomdp.advice.procedure import AdviceProcedure
-from jaxpomdp.advice.refitting import AssessedHockeyStick, percentile_rule
-from jaxpomdp.analysis.closed_loop.api import unconverged_warnings
-from jaxpomdp.analysis.closed_loop.blocks import Trial, run_in_blocks
-from jaxpomdp.analysis.closed_loop.results import ClosedLoop
-from jaxpomdp.analysis.closed_loop.world import Scenario
-from jaxpomdp.ecology.operating.fitted import FittedProduction
-from jaxpomdp.ecology.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
-from jaxpomdp.ecology.procedures.limits import LimitedChange
-from jaxpomdp.ecology.procedures.protocol import Procedure
+from jaxpomdp.assessment.api import fit_any
+from jaxpomdp.assessment.models.observation import observed_series
+from jaxpomdp.assessment.priors import is_of_indices
+from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import check_count
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.inference.conditioning import check_conditionable, choose_series, condition
-from jaxpomdp.inference.fit import Fit
-from jaxpomdp.inference.observation import observed_series
-from jaxpomdp.inference.priors import is_of_indices
-from jaxpomdp.inference.settings import Settings
-from jaxpomdp.inference.stock_fit import fit_any
+from jaxpomdp.management.closed_loop.api import unconverged_warnings
+from jaxpomdp.management.closed_loop.blocks import Trial, run_in_blocks
+from jaxpomdp.management.closed_loop.cases import Case, standard_cases
+from jaxpomdp.management.closed_loop.conditioning import check_conditionable, choose_series, condition
+from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction
+from jaxpomdp.management.closed_loop.results import ClosedLoop
+from jaxpomdp.management.closed_loop.world import Scenario
+from jaxpomdp.management.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
+from jaxpomdp.management.procedures.limits import LimitedChange
+from jaxpomdp.management.procedures.protocol import Procedure
+from jaxpomdp.management.procedures.refitting import AssessedHockeyStick, percentile_rule
 from jaxpomdp.numerics import checks
 
 NO_FISHING = "no fishing"
@@ -36,7 +36,7 @@ _FEW_REPLICATES = 60  # What none of n replicates met may still have a probabili
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Design:
     """The size and timing of an evaluation, checked."""
 
     years: int = 50
@@ -63,9 +63,9 @@ class Plan:
 class Evaluation:
     """The runs of every procedure in every case."""
 
-    stock: AssessedStock
+    stock: Assessment
     truth: FittedProduction  # As fitted.
-    plan: Plan
+    design: Design
     cases: list[Case]
     runs: dict[str, ClosedLoop]  # By the case's name.
     warnings: list[str]
@@ -74,7 +74,7 @@ class Evaluation:
     set_aside: int  # Earlier results that are for other data, options or code.
 
 
-def _advice_procedure(truth: FittedProduction, settings: Settings, timing: dict[str, Any]) -> AdviceProcedure:
+def _advice_procedure(truth: FittedProduction, settings: FitSettings, timing: dict[str, Any]) -> AdviceProcedure:
     """With the fit's own options. Its tables have only one series, so the priors of any other are left out."""
     given, suffix = settings.priors or {}, truth.index_name.removeprefix("index")
     priors = {name: prior for name, prior in given.items() if not is_of_indices(name)}
@@ -92,9 +92,9 @@ def _advice_procedure(truth: FittedProduction, settings: Settings, timing: dict[
     )
 
 
-def standard_procedures(truth: FittedProduction, settings: Settings, plan: Plan) -> dict[str, Procedure]:
+def standard_procedures(truth: FittedProduction, settings: FitSettings, design: Design) -> dict[str, Procedure]:
     """By the names that the report explains."""
-    timing: dict[str, Any] = {} if plan.interval is None else {"interval": plan.interval}
+    timing: dict[str, Any] = {} if design.interval is None else {"interval": design.interval}
     hockey_stick = AssessedHockeyStick(absolute=truth.absolute, **timing)
     procedures: dict[str, Procedure] = {
         NO_FISHING: ConstantCatch(0),
@@ -105,14 +105,14 @@ def standard_procedures(truth: FittedProduction, settings: Settings, plan: Plan)
         "limited hockey stick": LimitedChange(hockey_stick, max_decrease=0.3, max_increase=0.2),
         "percentile rule": percentile_rule(absolute=truth.absolute, **timing),
     }
-    if plan.with_advice:
+    if design.with_advice:
         procedures["advise"] = _advice_procedure(truth, settings, timing)
     return procedures
 
 
-def _about_plan(plan: Plan, truth: FittedProduction, series_count: int) -> Iterator[str]:
-    if plan.replicates < _FEW_REPLICATES:
-        yield f"With only {plan.replicates} replicates, a risk that none of them met could still be above 5%."
+def _about_design(design: Design, truth: FittedProduction, series_count: int) -> Iterator[str]:
+    if design.replicates < _FEW_REPLICATES:
+        yield f"With only {design.replicates} replicates, a risk that none of them met could still be above 5%."
     if series_count > 1:
         yield (
             f"The fit rests on {series_count} series, but the procedures see only {truth.index_name}. One that fits a "
@@ -123,34 +123,34 @@ def _about_plan(plan: Plan, truth: FittedProduction, series_count: int) -> Itera
 def evaluate_stock(
     data: Source,
     stock: str | None,
-    settings: Settings,
-    plan: Plan,
+    settings: FitSettings,
+    design: Design,
     folder_of: Callable[[str], Path],
     progress: Callable[[int, int], object] = lambda *_: None,
 ) -> Evaluation:
     """Fit a stock and run every case. Finished blocks are filed in the folder that the stock's name leads to."""
     check_conditionable(settings)
-    cases = standard_cases(plan.years)
-    size = len(cases) * _MOST_PROCEDURES * plan.replicates * plan.years
+    cases = standard_cases(design.years)
+    size = len(cases) * _MOST_PROCEDURES * design.replicates * design.years
     checks.check_memory("the evaluation", size, _ARRAYS_HELD, "use fewer replicates")
     name, series, notes, _ = read_one_stock(data, stock, settings)
-    if plan.index is not None:  # A wrong name is refused before the fit.
-        choose_series(observed_series(series, settings.sigma_m), plan.index)
+    if design.index is not None:  # A wrong name is refused before the fit.
+        choose_series(observed_series(series, settings.sigma_m), design.index)
     folder = folder_of(name)
 
     posterior = fit_any(series, settings)
-    truth, warnings = condition(posterior, plan.index)
-    assessed = AssessedStock.of_fit(Fit({name: posterior}, {name: notes}), peels=0)
-    warnings = [*assessed.warnings, *warnings, *_about_plan(plan, truth, len(assessed.history.series))]
-    procedures = standard_procedures(truth, settings, plan)
+    truth, warnings = condition(posterior, design.index)
+    assessed = Assessment.of_fit(Fit({name: posterior}, {name: notes}), peels=0)
+    warnings = [*assessed.warnings, *warnings, *_about_design(design, truth, len(assessed.history.series))]
+    procedures = standard_procedures(truth, settings, design)
 
     trials = {
-        case.name: Trial(case.truth(truth), Scenario.of(plan.years, plan.lag, settings.seed, **case.scenario))
+        case.name: Trial(case.truth(truth), Scenario.of(design.years, design.lag, settings.seed, **case.scenario))
         for case in cases
     }
-    runs, blocks = run_in_blocks(trials, procedures, plan.replicates, folder, progress, plan.interval or 1)
+    runs, blocks = run_in_blocks(trials, procedures, design.replicates, folder, progress, design.interval or 1)
     for case_name, case_runs in runs.items():
         warnings += [f"In the case {case_name!r}, {warning}" for warning in unconverged_warnings(case_runs)]
     return Evaluation(
-        assessed, truth, plan, cases, runs, warnings, len(blocks.results), blocks.reused, blocks.set_aside
+        assessed, truth, design, cases, runs, warnings, len(blocks.results), blocks.reused, blocks.set_aside
     )

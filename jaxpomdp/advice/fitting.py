@@ -4,17 +4,17 @@ import warnings
 from collections.abc import Callable
 
 from jaxpomdp.advice.cautions import PROCESS_ONLY
-from jaxpomdp.advice.stock_series import check_names, distinct_notes, read_series
+from jaxpomdp.advice.fit import Fit
+from jaxpomdp.assessment.api import StockFit, fit_any
+from jaxpomdp.assessment.diagnostics.adequacy import scale_check
+from jaxpomdp.assessment.models.index_model import IndexPosterior
+from jaxpomdp.assessment.models.survey_fit import fit_series
+from jaxpomdp.assessment.priors import GivenPriors
+from jaxpomdp.assessment.reading import check_names, distinct_notes, read_series
+from jaxpomdp.assessment.samplers.batches import first_attempts
+from jaxpomdp.assessment.settings import DEFAULT_SIGMA_M, FitSettings, GrowthModel, Timing
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.inference.adequacy import scale_check
-from jaxpomdp.inference.batches import first_attempts
-from jaxpomdp.inference.estimate import fit_series
-from jaxpomdp.inference.fit import Fit
-from jaxpomdp.inference.index_posterior import IndexPosterior
-from jaxpomdp.inference.priors import GivenPriors
-from jaxpomdp.inference.settings import DEFAULT_SIGMA_M, GrowthModel, Settings, Timing
-from jaxpomdp.inference.stock_fit import StockFit, fit_any
 from jaxpomdp.numerics import retracing
 from jaxpomdp.numerics.threads import in_threads
 
@@ -94,7 +94,7 @@ def fit(
         >>> print(f"K is about {round(medians['K'], -3):.0f}")
         K is about 1000
     """
-    settings = Settings(
+    settings = FitSettings(
         growth=growth,
         sigma_m=DEFAULT_SIGMA_M if sigma_m is None else sigma_m,
         noise=noise,

@@ -10,18 +10,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpomdp.advice.assessment import Assessment, assess, check_discount, fit_stock, is_worthless
 from jaxpomdp.advice.cautions import cautions
-from jaxpomdp.advice.index_advice import advise_from_indices
 from jaxpomdp.advice.precaution.advise import advise_with_precaution
-from jaxpomdp.advice.precaution.options import Precaution
-from jaxpomdp.advice.stock_series import check_names, distinct_notes, read_series
+from jaxpomdp.assessment.reading import check_names, distinct_notes, read_series
+from jaxpomdp.assessment.series import Series, TooShortError
+from jaxpomdp.assessment.settings import FitSettings, Timing
 from jaxpomdp.ecology.rules import ConstantFraction
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.inference.conditioning import check_conditionable
-from jaxpomdp.inference.series import Series, TooShortError
-from jaxpomdp.inference.settings import Settings, Timing
+from jaxpomdp.management.closed_loop.conditioning import check_conditionable
+from jaxpomdp.management.mandate import Precaution
+from jaxpomdp.management.planning.surveyed import SolvedStock, assess, check_discount, fit_stock, is_worthless
+from jaxpomdp.management.rules.ices import advise_from_indices
 from jaxpomdp.numerics import devices, digests, threads
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import MDP
@@ -65,7 +65,7 @@ class _Job(NamedTuple):
 
     name: str
     series: Series | str  # Or why it could not be read.
-    settings: Settings
+    settings: FitSettings
     discount: float
     precaution: Precaution | None  # None if it does not apply to this stock.
 
@@ -78,7 +78,7 @@ class _Tables(NamedTuple):
     values: pd.DataFrame
 
 
-def _policies(assessment: Assessment) -> dict[str, Policy]:
+def _policies(assessment: SolvedStock) -> dict[str, Policy]:
     problem = assessment.problem
     series = assessment.series
     has_rate = (series.biomass > 0) & ~np.isnan(series.catch)
@@ -91,7 +91,7 @@ def _policies(assessment: Assessment) -> dict[str, Policy]:
     }
 
 
-def _index_record(series: Series, settings: Settings) -> Record:
+def _index_record(series: Series, settings: FitSettings) -> Record:
     """The hockey stick's quota, without the retrospective refits. There is no policy to value or project."""
     advice = advise_from_indices("", series, [], settings, peels=0)
     return {
@@ -101,7 +101,7 @@ def _index_record(series: Series, settings: Settings) -> Record:
     }
 
 
-def _precautionary_record(series: Series, settings: Settings, discount: float, precaution: Precaution) -> Record:
+def _precautionary_record(series: Series, settings: FitSettings, discount: float, precaution: Precaution) -> Record:
     """The quota and its bounds, without the evidence."""
     advice = advise_with_precaution("", series, [], settings, discount, precaution, evidence=False)
     figures = ("year", "quota", "lower", "upper", "estimate", "capacity", "msy", "warnings")
@@ -114,7 +114,7 @@ def _precautionary_record(series: Series, settings: Settings, discount: float, p
     }
 
 
-def _compute_record(series: Series, settings: Settings, discount: float, precaution: Precaution | None) -> Record:
+def _compute_record(series: Series, settings: FitSettings, discount: float, precaution: Precaution | None) -> Record:
     """Fit, solve and project one stock."""
     if precaution is not None:
         return _precautionary_record(series, settings, discount, precaution)
@@ -223,7 +223,9 @@ def run_portfolio(
 ) -> Portfolio:
     """Fit, solve and project each stock at each survey error, filing every result in `folder` as it is finished."""
     check_discount(discount)
-    all_settings = [Settings(growth, survey_error, priors=priors, seed=seed, timing=timing) for survey_error in sigma_m]
+    all_settings = [
+        FitSettings(growth, survey_error, priors=priors, seed=seed, timing=timing) for survey_error in sigma_m
+    ]
     if precaution.wanted:
         check_conditionable(all_settings[0])
     options: dict[str, Any] = {"growth": growth, "discount": discount, "seed": seed}

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxpomdp.advice.assessment import check_discount
 from jaxpomdp.advice.bare_quota import BareQuota, bare_quota
-from jaxpomdp.advice.precaution.options import Precaution
-from jaxpomdp.advice.stock_series import StockSeries, check_names
-from jaxpomdp.ecology.procedures.protocol import ReplicateError, records
+from jaxpomdp.assessment.priors import GivenPriors
+from jaxpomdp.assessment.reading import StockSeries, check_names
+from jaxpomdp.assessment.series import Index, Series
+from jaxpomdp.assessment.settings import DEFAULT_SIGMA_M, FitSettings, GrowthModel, Timing
 from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.inference.conditioning import check_conditionable
-from jaxpomdp.inference.priors import GivenPriors
-from jaxpomdp.inference.series import Index, Series
-from jaxpomdp.inference.settings import DEFAULT_SIGMA_M, GrowthModel, Settings, Timing
+from jaxpomdp.management.closed_loop.conditioning import check_conditionable
+from jaxpomdp.management.mandate import Precaution
+from jaxpomdp.management.planning.surveyed import check_discount
+from jaxpomdp.management.procedures.protocol import ReplicateError, records
 from jaxpomdp.numerics.threads import in_threads
 
 ByYear = Float[np.ndarray, " year"]
@@ -127,8 +127,8 @@ class AdviceProcedure:
         return precaution
 
     @property
-    def _settings(self) -> Settings:
-        return Settings(self.growth, self.sigma_m, priors=self.priors, seed=self.seed, timing=self.timing)
+    def _settings(self) -> FitSettings:
+        return FitSettings(self.growth, self.sigma_m, priors=self.priors, seed=self.seed, timing=self.timing)
 
     def _series(self, catch: ByYear, index: ByYear) -> Series:
         """As read from a table with the columns year, catch, and biomass or index."""

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxpomdp.advice.fit import Fit
 from jaxpomdp.formats.tables import records
-from jaxpomdp.inference.fit import Fit
 
 HOCKEY_STICK = "ICES hockey stick"  # The status of advice that comes from that rule, and not from a solver.
 _SHORT_TABLES = (

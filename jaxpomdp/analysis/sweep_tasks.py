@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpomdp.analysis.build_functions import as_problem, build_problem, call_build, solve_as_asked
-from jaxpomdp.analysis.closed_loop.results import ARRAYS_HELD, ClosedLoop
 from jaxpomdp.errors import InputError
+from jaxpomdp.management.closed_loop.results import ARRAYS_HELD, ClosedLoop
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import POMDP, Problem
 from jaxpomdp.simulation import rollouts

@@ -18,9 +18,9 @@ from jaxtyping import Float, Int
 
 from jaxpomdp.analysis import sweep_workers
 from jaxpomdp.analysis.build_functions import check_names, describe
-from jaxpomdp.analysis.closed_loop.results import ClosedLoop
 from jaxpomdp.analysis.sweep_tasks import SOLVED_COLUMNS, Members, Results, Task, parameters_of, task_for
 from jaxpomdp.errors import InputError
+from jaxpomdp.management.closed_loop.results import ClosedLoop
 from jaxpomdp.numerics import checks, devices, digests, schedule, threads
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import Problem

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, Rule
+from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, ControlRule, HockeyStick
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import interpolation_weights, nearest
@@ -199,7 +199,7 @@ def tune_rule(
         raise InputError("tune_rule takes a POMDP; for exact counts, give harvest_pomdp survey=jp.Normal(0)")
     check_evaluable(problem, None)
     check_count("steps", steps)
-    is_built_in = isinstance(rule, Rule)
+    is_built_in = isinstance(rule, ControlRule)
     if is_built_in == bool(parameters) or not callable(rule):
         raise InputError(
             "give either a built-in rule such as jp.ConstantEscapement(0.5), or a function and its parameters"

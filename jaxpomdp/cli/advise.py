@@ -94,11 +94,11 @@ def advise(
     """Fit a growth model to one stock, and give its next quota with the evidence."""
     jp.configure()
     from jaxpomdp.advice.advise import advise_on, read_one_stock
-    from jaxpomdp.advice.assessment import check_discount
-    from jaxpomdp.advice.precaution.options import Precaution
-    from jaxpomdp.inference.settings import Settings
+    from jaxpomdp.assessment.settings import FitSettings
+    from jaxpomdp.management.mandate import Precaution
+    from jaxpomdp.management.planning.surveyed import check_discount
 
-    settings = Settings(
+    settings = FitSettings(
         growth, sigma_m, priors=options.parse_priors(prior), seed=seed, timing=options.parse_timing(timing)
     )
     check_discount(discount)

@@ -51,9 +51,9 @@ def evaluate(
     """Test the standard procedures on simulated futures of one stock. The same command resumes a stopped run."""
     priors, timings = options.parse_priors(prior), options.parse_timing(timing)
     jp.configure()
-    from jaxpomdp.advice.evaluation import Plan, evaluate_stock
+    from jaxpomdp.advice.evaluation import Design, evaluate_stock
+    from jaxpomdp.assessment.settings import FitSettings
     from jaxpomdp.formats.tables import records
-    from jaxpomdp.inference.settings import Settings
     from jaxpomdp.reporting.closed_loop_wording import risk_by_case
     from jaxpomdp.reporting.evaluation import evaluation_files, evaluation_tables, findings
 
@@ -62,12 +62,12 @@ def evaluate(
         folder.check(contents.CLOSED_LOOP)
         return folder
 
-    settings = Settings(growth, sigma_m, priors=priors, seed=seed, timing=timings)
-    plan = Plan(years, replicates, interval, lag, observe, with_advice)
+    settings = FitSettings(growth, sigma_m, priors=priors, seed=seed, timing=timings)
+    design = Design(years, replicates, interval, lag, observe, with_advice)
     if with_advice and sys.stderr.isatty():
-        print(f"--with-advice needs up to {plan.advice_fits:,} full fits, of a second or more each.", file=sys.stderr)
+        print(f"--with-advice needs up to {design.advice_fits:,} full fits, of a second or more each.", file=sys.stderr)
     with terminal.counter("Evaluating") as progress:
-        result = evaluate_stock(file, stock, settings, plan, lambda name: folder_of(name).journal(), progress)
+        result = evaluate_stock(file, stock, settings, design, lambda name: folder_of(name).journal(), progress)
         tables = evaluation_tables(result)
         report = folder_of(result.stock.name).write(evaluation_files(result, tables))
 
@@ -80,7 +80,7 @@ def evaluate(
                 "terms": records(tables["terms"]),
                 "warnings": result.warnings,
                 "notes": result.stock.notes,
-                "options": dataclasses.asdict(plan)
+                "options": dataclasses.asdict(design)
                 | {"index": result.truth.index_name, "growth": growth, "sigma_m": sigma_m, "seed": seed},
                 "blocks": result.blocks,
                 "reused": result.reused,

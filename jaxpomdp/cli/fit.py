@@ -14,13 +14,13 @@ from jaxpomdp.reporting import contents
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxpomdp.advice.assessed_stock import AssessedStock
+    from jaxpomdp.advice.assessment import Assessment
 
 
 def _show_fits(fits: "pd.DataFrame") -> None:
     """A line for each stock, with its posterior medians and its worst R-hat; then why any fit failed."""
     from jaxpomdp.advice.cautions import amount
-    from jaxpomdp.inference.priors import is_of_indices
+    from jaxpomdp.assessment.priors import is_of_indices
 
     # Each stock names its own indices, so their parameters would make a column each.
     parameters = [name for name in fits["parameter"].dropna().unique() if not is_of_indices(name)]
@@ -37,7 +37,7 @@ def _show_fits(fits: "pd.DataFrame") -> None:
         terminal.say(f"{failure.stock}: {failure.reason}", "yellow")
 
 
-def _show_assessment(stock: "AssessedStock") -> None:
+def _show_assessment(stock: "Assessment") -> None:
     from jaxpomdp.reporting import assessment_wording
 
     terminal.say(assessment_wording.status(stock), "bold")
@@ -67,9 +67,9 @@ def fit(
     folder = output.folder(out, file)
     folder.check(contents.FITS)
     jp.configure()
-    from jaxpomdp.advice.assessed_stock import AssessedStock
+    from jaxpomdp.advice.assessment import Assessment
     from jaxpomdp.advice.cautions import PROCESS_ONLY
-    from jaxpomdp.advice.stock_series import read_series
+    from jaxpomdp.assessment.reading import read_series
     from jaxpomdp.formats.tables import as_csv, records
 
     try:
@@ -104,7 +104,7 @@ def fit(
 
         with terminal.stages(2) as begin_stage:
             begin_stage("Checking the fit")
-            assessed = AssessedStock.of_fit(fitted, peels)
+            assessed = Assessment.of_fit(fitted, peels)
             begin_stage("Writing the report")
             files |= assessment_files(assessed)
         result["report"] = str(out / contents.PAGE)

@@ -41,8 +41,8 @@ def portfolio(
     journal = folder.journal()
     is_leader = jp.join_cluster(coordinator, num_processes, process_id)
     from jaxpomdp.advice.portfolio import run_portfolio
-    from jaxpomdp.advice.precaution.options import Precaution
     from jaxpomdp.formats.tables import records
+    from jaxpomdp.management.mandate import Precaution
     from jaxpomdp.reporting.portfolio import portfolio_files, relative_values, rule_counts, tally
 
     precaution = Precaution.of(

@@ -15,11 +15,11 @@ from jaxpomdp.numerics import checks
 _TAC_SHARE = 0.8  # The TAC rule is the MSY rule with a precautionary buffer of 20%.
 
 
-class Rule(eqx.Module):
+class ControlRule(eqx.Module):
     """A built-in harvest control rule. Calling it on surveys gives quotas. None of its parameters may be negative."""
 
 
-class ConstantEscapement(Rule):
+class ConstantEscapement(ControlRule):
     """The harvest control rule that takes whatever the survey shows above a fixed escapement.
 
     Args:
@@ -36,7 +36,7 @@ class ConstantEscapement(Rule):
         return jnp.maximum(survey - self.escapement, 0)
 
 
-class ConstantFraction(Rule):
+class ConstantFraction(ControlRule):
     """The harvest control rule that takes a fixed fraction of the survey.
 
     Args:
@@ -53,7 +53,7 @@ class ConstantFraction(Rule):
         return self.fraction * survey
 
 
-class HockeyStick(Rule):
+class HockeyStick(ControlRule):
     """The harvest control rule whose harvest rate rises evenly from zero at `limit` to `fraction` at `trigger`.
 
     Args:
@@ -78,7 +78,7 @@ class HockeyStick(Rule):
         return self.fraction * survey * jnp.clip((survey - self.limit) / ramp_width, 0, 1)
 
 
-def rules_at(escapement: ArrayLike, harvest_rate: ArrayLike) -> dict[str, Rule]:
+def rules_at(escapement: ArrayLike, harvest_rate: ArrayLike) -> dict[str, ControlRule]:
     """The rules "CE", "MSY" and "TAC", for the reference points that they aim at."""
     return {
         "CE": ConstantEscapement(escapement),
@@ -87,7 +87,7 @@ def rules_at(escapement: ArrayLike, harvest_rate: ArrayLike) -> dict[str, Rule]:
     }
 
 
-def standard_rules(growth: Growth, stocks: ArrayLike, discount: ArrayLike = 0.95) -> dict[str, Rule]:
+def standard_rules(growth: Growth, stocks: ArrayLike, discount: ArrayLike = 0.95) -> dict[str, ControlRule]:
     """Three standard harvest control rules for a growth curve or a fit.
 
     All aim at the *discounted optimum* of the curve f without noise: the escapement `S` that maximises

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from jaxpomdp.advice.assessed_stock import AssessedStock
-from jaxpomdp.inference.reconstruction import summarised
+from jaxpomdp.advice.assessment import Assessment
+from jaxpomdp.assessment.history import summarised
 from jaxpomdp.reporting.assessment_wording import chance, kobe_shares, series_name
 from jaxpomdp.reporting.figures import (
     FIGURE_SIZE,
@@ -39,12 +39,12 @@ def _band(axes: Axes, rows: pd.DataFrame, label: str) -> None:
     axes.fill_between(rows.index, rows["q05"], rows["q95"], color=_BLUE, alpha=0.2, linewidth=0)
 
 
-def _trajectory(stock: AssessedStock, quantity: str) -> pd.DataFrame:
+def _trajectory(stock: Assessment, quantity: str) -> pd.DataFrame:
     table = stock.tables["trajectories"]
     return table[table["quantity"] == quantity]
 
 
-def ratio(stock: AssessedStock, quantity: str) -> Figure:
+def ratio(stock: Assessment, quantity: str) -> Figure:
     """B/Bmsy or u/u_msy through the years."""
     figure, axes = single_panel("Year", _RATIO_NAMES[quantity])
     _band(axes, _trajectory(stock, quantity), "Median, 90%")
@@ -53,7 +53,7 @@ def ratio(stock: AssessedStock, quantity: str) -> Figure:
     return figure
 
 
-def biomass(stock: AssessedStock) -> Figure:
+def biomass(stock: Assessment) -> Figure:
     """The stock in the data's units."""
     figure, axes = single_panel("Year", "Biomass")
     _band(axes, _trajectory(stock, "biomass"), "Median, 90%")
@@ -68,7 +68,7 @@ def biomass(stock: AssessedStock) -> Figure:
     return with_legend(figure)
 
 
-def catches(stock: AssessedStock, quota: float | None) -> Figure:
+def catches(stock: Assessment, quota: float | None) -> Figure:
     """The catches beside the MSY, and any quota."""
     history = stock.history
     figure, axes = single_panel("Year", "Catch")
@@ -81,7 +81,7 @@ def catches(stock: AssessedStock, quota: float | None) -> Figure:
     return with_legend(figure)
 
 
-def kobe(stock: AssessedStock) -> Figure:
+def kobe(stock: Assessment) -> Figure:
     """The path of the two ratios' medians, and draws of where it ends."""
     history = stock.history
     figure, axes = single_panel(_RATIO_NAMES["b_ratio"], _RATIO_NAMES["u_ratio"])
@@ -117,7 +117,7 @@ def kobe(stock: AssessedStock) -> Figure:
     return with_legend(figure)
 
 
-def series_fit(stock: AssessedStock, label: str) -> Figure:
+def series_fit(stock: Assessment, label: str) -> Figure:
     """One series and the fit to it, above its residuals."""
     table = stock.tables["series"]
     rows = table[table["series"] == label]
@@ -147,7 +147,7 @@ def series_fit(stock: AssessedStock, label: str) -> Figure:
     return with_literal_text(with_legend(figure))
 
 
-def retrospective(stock: AssessedStock, quantity: str) -> Figure:
+def retrospective(stock: Assessment, quantity: str) -> Figure:
     """Each refit's median over the full fit's interval, with a dot where its data end."""
     figure, axes = single_panel("Year", _RATIO_NAMES[quantity])
     table = stock.tables["retrospective"]
@@ -185,7 +185,7 @@ def _prior_and_posterior(axes: Axes, prior: np.ndarray, posterior: np.ndarray) -
         axes.stairs(np.histogram(draws, edges)[0] * bins / draws.size, edges, fill=True, **style)
 
 
-def priors(stock: AssessedStock) -> Figure:
+def priors(stock: Assessment) -> Figure:
     """A panel for each parameter that has a prior."""
     posterior = stock.posterior.draws_in_data_units()
     prior = stock.posterior.prior_draws_in_data_units()

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxpomdp.advice.assessed_stock import AssessedStock
+from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.advice.cautions import amount
-from jaxpomdp.inference.observation import SURVEY
-from jaxpomdp.inference.prior_text import parse_prior
-from jaxpomdp.inference.reconstruction import Reconstruction, SeriesFit, summarised
+from jaxpomdp.assessment.history import History, SeriesFit, summarised
+from jaxpomdp.assessment.models.observation import SURVEY
+from jaxpomdp.assessment.prior_text import parse_prior
 from jaxpomdp.reporting.wording import Table
 
 Tables = Mapping[str, pd.DataFrame]
@@ -33,7 +33,7 @@ def chance(share: float) -> str:
     return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
 
 
-def kobe_shares(history: Reconstruction) -> dict[str, float]:
+def kobe_shares(history: History) -> dict[str, float]:
     """The probability of each quadrant of the Kobe plot in the status year."""
     draws = history.reference_draws()
     large, light = draws["b_ratio"] >= 1, draws["u_ratio"] <= 1
@@ -41,7 +41,7 @@ def kobe_shares(history: Reconstruction) -> dict[str, float]:
     return {colour: float(inside.mean()) for colour, inside in quadrants.items()}
 
 
-def status(stock: AssessedStock) -> str:
+def status(stock: Assessment) -> str:
     """Whether the stock is overfished, and whether it is being overfished."""
     history = stock.history
     year = history.year[history.status_year]
@@ -103,7 +103,7 @@ def _timing(series: SeriesFit) -> str:
     return {0: "start of the year", 0.5: "mid-year", 1: "end of the year"}.get(shares[0], f"{shares[0]:g} of the year")
 
 
-def series(stock: AssessedStock) -> Table:
+def series(stock: Assessment) -> Table:
     """What each series holds, when it is observed, and how closely the fit follows it."""
     rows = []
     for one in stock.history.series:
@@ -124,7 +124,7 @@ def series(stock: AssessedStock) -> Table:
     return Table(["Series", "Years", "Values", "Timing", "Log error", "RMSE"], rows)
 
 
-def priors(stock: AssessedStock) -> Table:
+def priors(stock: Assessment) -> Table:
     """Each prior, and the share of its variance that the posterior keeps (PPVR), on the log scale."""
     posterior = stock.posterior.draws_in_data_units()
     rows = []
@@ -139,7 +139,7 @@ def priors(stock: AssessedStock) -> Table:
     return Table(["Prior", "Median", "90% interval", "Variance kept"], rows)
 
 
-def model(stock: AssessedStock) -> str:
+def model(stock: Assessment) -> str:
     """What was fitted."""
     settings = stock.posterior.settings
     noise = "additive" if settings.is_additive else settings.noise

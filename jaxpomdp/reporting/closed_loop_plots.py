@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator, PercentFormatter
 
-from jaxpomdp.analysis.closed_loop.results import ClosedLoop
 from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.management.closed_loop.results import ClosedLoop
 from jaxpomdp.reporting.figures import GREY, PALETTE, single_panel, style_axes, with_legend, with_literal_text
 
 RISK_LIMIT = 0.05  # ICES's.

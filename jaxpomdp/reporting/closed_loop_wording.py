@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxpomdp.analysis.closed_loop.results import ClosedLoop
+from jaxpomdp.management.closed_loop.results import ClosedLoop
 from jaxpomdp.reporting.closed_loop_plots import RISK_LIMIT, STANDARD_ERRORS
 from jaxpomdp.reporting.wording import Table
 

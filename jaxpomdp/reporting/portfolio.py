@@ -4,12 +4,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from jaxpomdp.advice.assessment import proven_share
-from jaxpomdp.advice.index_advice import RULE
 from jaxpomdp.advice.portfolio import POLICIES, Portfolio
 from jaxpomdp.advice.precaution.cautions import percent
 from jaxpomdp.advice.result import HOCKEY_STICK
 from jaxpomdp.formats.tables import records
+from jaxpomdp.management.planning.surveyed import proven_share
+from jaxpomdp.management.rules.ices import RULE
 from jaxpomdp.reporting.figures import series_style, single_panel, with_legend
 from jaxpomdp.reporting.report import page_files, render_page
 from jaxpomdp.reporting.wording import Table

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from jaxpomdp.advice.precaution import evidence
+from jaxpomdp.advice.evidence import futures as evidence
 from jaxpomdp.advice.result import PrecautionaryAdvice
 from jaxpomdp.reporting.figures import GREY, PALETTE, series_style, single_panel, with_legend
 from jaxpomdp.reporting.precautionary_wording import OPTION_NAMES

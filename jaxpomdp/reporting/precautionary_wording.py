@@ -4,13 +4,13 @@ import math
 
 import pandas as pd
 
-from jaxpomdp.advice.assessment import PROJECTION_YEARS, proven_share
-from jaxpomdp.advice.cases import Case, standard_cases
 from jaxpomdp.advice.cautions import amount
-from jaxpomdp.advice.precaution import evidence
+from jaxpomdp.advice.evidence import futures as evidence
 from jaxpomdp.advice.precaution.cautions import percent
 from jaxpomdp.advice.result import PrecautionaryAdvice
-from jaxpomdp.inference.observation import SURVEY
+from jaxpomdp.assessment.models.observation import SURVEY
+from jaxpomdp.management.closed_loop.cases import Case, standard_cases
+from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS, proven_share
 from jaxpomdp.reporting import wording
 from jaxpomdp.reporting.assessment_wording import chance
 from jaxpomdp.reporting.wording import Table

@@ -9,15 +9,15 @@ import jinja2
 import pandas as pd
 
 import jaxpomdp
-from jaxpomdp.advice.assessed_stock import AssessedStock
-from jaxpomdp.advice.assessment import PROJECTION_YEARS
+from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.advice.cautions import amount
+from jaxpomdp.advice.fit import Fit
 from jaxpomdp.advice.result import HOCKEY_STICK, Advice, PrecautionaryAdvice
-from jaxpomdp.analysis.closed_loop.api import unconverged_warnings
-from jaxpomdp.analysis.closed_loop.results import ClosedLoop
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.tables import as_csv
-from jaxpomdp.inference.fit import Fit
+from jaxpomdp.management.closed_loop.api import unconverged_warnings
+from jaxpomdp.management.closed_loop.results import ClosedLoop
+from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS
 from jaxpomdp.reporting import (
     advice_plots,
     assessment_plots,
@@ -48,7 +48,7 @@ def page_files(page: str, tables: Mapping[str, pd.DataFrame]) -> Files:
     return {f"{name}.csv": as_csv(table) for name, table in tables.items()} | {contents.PAGE: page.encode()}
 
 
-def assessment_files(stock: AssessedStock, advice: Advice | None = None) -> Files:
+def assessment_files(stock: Assessment, advice: Advice | None = None) -> Files:
     """The report of an assessment, which leads with the decision if there is advice."""
     page = render_page(
         "precautionary.html" if isinstance(advice, PrecautionaryAdvice) else "assessment.html",
@@ -69,7 +69,7 @@ def advice_files(advice: Advice) -> Files:
     if advice.quota is not None and not advice.tables.keys() & {"policies", "catch_options", "catch_forecast"}:
         raise InputError("this advice was made with evidence=False, so has nothing to report; advise again without it")
     if advice.status == HOCKEY_STICK or isinstance(advice, PrecautionaryAdvice):
-        return assessment_files(AssessedStock.of_advice(advice), advice)
+        return assessment_files(Assessment.of_advice(advice), advice)
     template = "withheld.html" if advice.quota is None else "advice.html"
     return page_files(render_page(template, advice=advice, wording=wording, plots=advice_plots), advice.tables)
 
@@ -108,7 +108,7 @@ def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike
         return folder.write(_closed_loop_files(result))
     if isinstance(result, Fit):
         folder.check(contents.ASSESSMENT)  # Before the refits.
-        return folder.write(assessment_files(AssessedStock.of_fit(result)))
+        return folder.write(assessment_files(Assessment.of_fit(result)))
     if not isinstance(result, Advice):
         raise InputError(f"write_report takes the result of advise, fit or closed_loop, not {type(result).__name__}")
     return folder.write(advice_files(result))

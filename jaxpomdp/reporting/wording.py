@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxpomdp.advice.assessment import PROJECTION_YEARS, proven_share
 from jaxpomdp.advice.cautions import amount
 from jaxpomdp.advice.result import Advice, quota_figures
+from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS, proven_share
 from jaxpomdp.numerics.rounding import round_down, round_up
 
 _INPUT_NAMES = {

@@ -39,7 +39,7 @@ class Situation(NamedTuple):
     allowed: ActionRange | None  # By the true problem's limits on change, which bind every policy.
 
 
-class Decision(NamedTuple):
+class Move(NamedTuple):
     """A manager's year."""
 
     memory: Any
@@ -51,7 +51,7 @@ class Manager(NamedTuple):
     """A policy's memory at the start, and how it decides each year."""
 
     memory: Any
-    act: Callable[[Any, Situation], Decision]
+    act: Callable[[Any, Situation], Move]
     lag: int = 0  # With 1 it expects last year's survey, even if this year's is in.
 
 
@@ -138,7 +138,7 @@ def _pomdp_manager(
     tables = policy._tables() if isinstance(policy, ControllerPolicy) else None
     reports_weights = model.grids.names.models is not None
 
-    def act(memory: _Memory, situation: Situation) -> Decision:
+    def act(memory: _Memory, situation: Situation) -> Move:
         year, observation = situation.year, to_model_observation[situation.observation]
         belief = None if memory.belief is None else _filter(model, memory, observation, year, survey_first)
         node = memory.node
@@ -157,7 +157,7 @@ def _pomdp_manager(
         weights = model_weights(model, belief) if reports_weights and belief is not None else None
         if belief is not None and not model.observation_lag:
             belief = model.transition.predict(belief, action)
-        return Decision(_Memory(belief, action, node), taken, weights)
+        return Move(_Memory(belief, action, node), taken, weights)
 
     needs_beliefs = tables is None or reports_weights
     start = jnp.broadcast_to(model.start, (replicates, model.start.size)) if needs_beliefs else None
@@ -168,9 +168,9 @@ def _pomdp_manager(
 def _memoryless_manager(table: ActionTable) -> Manager:
     """A manager who looks each action up."""
 
-    def act(memory: None, situation: Situation) -> Decision:
+    def act(memory: None, situation: Situation) -> Move:
         action = table.actions[jnp.minimum(situation.year, len(table.actions) - 1), situation.observation]
         action = jnp.where((situation.year == 0) & (table.first_action >= 0), table.first_action, action)
-        return Decision(None, _lawful(situation, action), None)
+        return Move(None, _lawful(situation, action), None)
 
     return Manager(None, act)

@@ -6,9 +6,11 @@ import numpy as np
 
 import jaxpomdp as jp
 from jaxpomdp.analysis import sweep_tasks, tuning
-from jaxpomdp.inference import optimise, sampler, settings
-from jaxpomdp.inference.likelihood import CurveLikelihood
-from jaxpomdp.inference.series import Series
+from jaxpomdp.assessment import settings
+from jaxpomdp.assessment.models.likelihood import CurveLikelihood
+from jaxpomdp.assessment.samplers import nuts as sampler
+from jaxpomdp.assessment.samplers import optimise
+from jaxpomdp.assessment.series import Series
 from jaxpomdp.simulation.records import filter_likelihoods
 from jaxpomdp.solvers.stepwise import Stepwise
 from tests.helpers import small_harvest, with_surveys

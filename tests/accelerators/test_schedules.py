@@ -12,8 +12,9 @@ import jaxpomdp as jp
 from experiments.benchmarks.counting import count
 from experiments.models import paradox
 from jaxpomdp.analysis import known_answers
+from jaxpomdp.assessment.models import survey_fit as estimate
+from jaxpomdp.assessment.samplers import batches
 from jaxpomdp.cli.main import run
-from jaxpomdp.inference import batches, estimate
 from jaxpomdp.numerics import doubling, loops, schedule, windows
 from tests.helpers import brute_force, random_arrays, run_python, simulated_stock
 

@@ -6,17 +6,17 @@ import pandas as pd
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.advice.assessment import assess, fit_stock
 from jaxpomdp.advice.cautions import cautions, unfished_collapse_risk
-from jaxpomdp.advice.stock_series import read_series
-from jaxpomdp.inference.settings import Settings
+from jaxpomdp.assessment.reading import read_series
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.management.planning.surveyed import assess, fit_stock
 from tests.helpers import simulated_stock
 from tests.reporting.pages import outside_references
 
 
 def assessed(table, discount=0.95, stock=None):
     ((series, _),) = read_series(table, stock).values()
-    fitted = fit_stock(series, Settings(), discount)
+    fitted = fit_stock(series, FitSettings(), discount)
     return assess(fitted, fitted.suitable_grid(), discount)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.advice import comparison
+from jaxpomdp.advice.evidence import comparison
 from tests.helpers import simulated_stock
 
 

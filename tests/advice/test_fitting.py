@@ -89,7 +89,7 @@ def test_bad_input_is_named(options, message):
 
 
 def test_two_threads_can_trace_different_models_at_once():
-    from jaxpomdp.inference import sampler
+    from jaxpomdp.assessment.samplers import nuts as sampler
     from jaxpomdp.numerics.threads import in_threads
 
     def trace(name):

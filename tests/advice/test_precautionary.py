@@ -9,10 +9,10 @@ import pytest
 
 import jaxpomdp as jp
 from experiments import precautionary
-from jaxpomdp.advice.stock_series import read_series
+from jaxpomdp.assessment.models.index_fit import fit_indices
+from jaxpomdp.assessment.reading import read_series
+from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.cli.main import run
-from jaxpomdp.inference.index_fit import fit_indices
-from jaxpomdp.inference.settings import Settings
 from tests.helpers import simulated_stock
 from tests.reporting.pages import outside_references
 
@@ -93,8 +93,8 @@ def test_the_procedure_begins_as_advise_does_and_then_follows_its_own_quota():
 
 def test_an_updated_fit_has_the_posterior_of_a_fresh_one(advice):
     ((series, _),) = read_series(TABLE).values()
-    earlier = fit_indices(series.in_years(slice(-4)), Settings())
-    updated, fresh = fit_indices(series, Settings(), earlier), advice.fit._single_posterior()
+    earlier = fit_indices(series.in_years(slice(-4)), FitSettings())
+    updated, fresh = fit_indices(series, FitSettings(), earlier), advice.fit._single_posterior()
     pairs = [(updated.draws[name], fresh.draws[name]) for name in fresh.draws]
     for ours, theirs in [*pairs, (updated.log_biomass[:, -1], fresh.log_biomass[:, -1])]:
         ranks = [(theirs < value).mean() for value in np.quantile(ours, [0.05, 0.5, 0.95])]

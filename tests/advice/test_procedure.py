@@ -6,7 +6,7 @@ import pytest
 import jaxpomdp as jp
 from jaxpomdp.advice import procedure
 from jaxpomdp.advice.bare_quota import BareQuota
-from jaxpomdp.ecology.procedures.protocol import ReplicateError
+from jaxpomdp.management.procedures.protocol import ReplicateError
 from tests.helpers import simulated_stock
 
 TABLES = [simulated_stock(seed) for seed in (0, 1, 0)]

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.analysis.closed_loop.blocks import Trial, run_in_blocks
-from jaxpomdp.analysis.closed_loop.world import Scenario
 from jaxpomdp.cli.main import run
+from jaxpomdp.management.closed_loop.blocks import Trial, run_in_blocks
+from jaxpomdp.management.closed_loop.world import Scenario
 from jaxpomdp.numerics import digests
 from jaxpomdp.reporting import contents
 from tests.helpers import simulated_stock

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from experiments import wklife
-from jaxpomdp.ecology.operating import life_history
+from jaxpomdp.management.closed_loop.operating import life_history
 
 
 def test_schedules_match_the_stored_ones(data):

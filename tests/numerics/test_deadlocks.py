@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-THIRTY_INDICES = Path(__file__).parents[1] / "inference" / "inputs" / "thirty-indices.csv"
+THIRTY_INDICES = Path(__file__).parents[1] / "assessment" / "inputs" / "thirty-indices.csv"
 # XLA has a thread for each core that the process may use, and the fewer they are, the sooner all of them wait.
 PREAMBLE = """
 import json, os, sys

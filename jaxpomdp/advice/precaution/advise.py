@@ -5,25 +5,25 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpomdp.advice.assessed_stock import AssessedStock
+from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.advice.cautions import about_emptying, about_units
-from jaxpomdp.advice.curves import compare_curves
-from jaxpomdp.advice.precaution.bounds import RESOLUTION, bounds, plan
+from jaxpomdp.advice.evidence.curves import compare_curves
+from jaxpomdp.advice.evidence.futures import weigh
+from jaxpomdp.advice.fit import Fit
 from jaxpomdp.advice.precaution.cautions import cautions, reason
-from jaxpomdp.advice.precaution.evidence import weigh
-from jaxpomdp.advice.precaution.options import Precaution
-from jaxpomdp.advice.precaution.outlook import Outlook
-from jaxpomdp.advice.precaution.projection import constant_catch
-from jaxpomdp.advice.precaution.rule import SetBy, decide
 from jaxpomdp.advice.result import PrecautionaryAdvice
+from jaxpomdp.assessment.api import fit_any
+from jaxpomdp.assessment.diagnostics.review import PEELS
+from jaxpomdp.assessment.history import summarised
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import InputError
-from jaxpomdp.inference.conditioning import check_conditionable
-from jaxpomdp.inference.fit import Fit
-from jaxpomdp.inference.reconstruction import summarised
-from jaxpomdp.inference.review import PEELS
-from jaxpomdp.inference.series import Series
-from jaxpomdp.inference.settings import Settings
-from jaxpomdp.inference.stock_fit import fit_any
+from jaxpomdp.management.closed_loop.conditioning import check_conditionable
+from jaxpomdp.management.forecasts import constant_catch
+from jaxpomdp.management.limits import SetBy, decide
+from jaxpomdp.management.mandate import Precaution
+from jaxpomdp.management.outlook import Outlook
+from jaxpomdp.management.planning.limited import RESOLUTION, bounds, plan
 
 
 def _about_biomass(series: Series) -> list[str]:
@@ -34,7 +34,7 @@ def advise_with_precaution(
     name: str,
     series: Series,
     notes: list[str],
-    settings: Settings,
+    settings: FitSettings,
     discount: float,
     precaution: Precaution,
     evidence: bool = True,
@@ -56,7 +56,7 @@ def advise_with_precaution(
         raise InputError("the fitted model gives values that are not finite; try another growth curve")
 
     begin_stage("Weighing the evidence")
-    stock = AssessedStock.of_fit(fit, PEELS if evidence else 0)
+    stock = Assessment.of_fit(fit, PEELS if evidence else 0)
     low, estimate, high = map(float, summarised(np.asarray(outlook.truth.draws.biomass)).values())
     values = decision.projection.values
     escapement = summarised(stock.history.biomass)["median"] - np.nan_to_num(stock.history.catch)

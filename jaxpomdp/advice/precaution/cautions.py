@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpomdp.advice.assessment import PROJECTION_YEARS
 from jaxpomdp.advice.cautions import amount
-from jaxpomdp.advice.precaution.outlook import Outlook
-from jaxpomdp.advice.precaution.projection import Projection
-from jaxpomdp.advice.precaution.rule import Decision, SetBy
+from jaxpomdp.management.forecasts import Projection
+from jaxpomdp.management.limits import Decision, SetBy
+from jaxpomdp.management.outlook import Outlook
+from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS
 
 
 def percent(share: float) -> str:

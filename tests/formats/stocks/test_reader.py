@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.advice.stock_series import read_series
+from jaxpomdp.assessment.reading import read_series
 from jaxpomdp.cli.main import run
 from tests.formats.stocks.tables import saved, workbook
 

@@ -1,0 +1,119 @@
+"""Each growth model's policy, evaluated under every other model."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.errors import InputError
+from jaxpomdp.management.planning.grid import shared_grid
+from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS, SolvedStock, SurveyedStock, assess, fit_stock
+from jaxpomdp.numerics.threads import in_threads
+from jaxpomdp.simulation.forecasts import forecast
+from jaxpomdp.simulation.policies import Policy
+from jaxpomdp.simulation.rollouts import simulate
+
+# Fox and Pella-Tomlinson are left out: they differ little from the logistic curve, and each model costs a compilation.
+_RIVALS = ("beverton-holt", "logistic", "ricker", "allen", "myers", "gp")
+_REPLICATES = 1000  # The standard error of a simulated risk is then at most 1.6 percentage points.
+_RISK_MARGIN = 0.03  # A smaller difference in risk could be sampling error.
+_NEGLIGIBLE_WEIGHT = 0.005  # Simulations run until discounting has cut a year's weight to this.
+_MAX_YEARS = 600  # Limits their cost. Above a discount of about 0.99, it leaves out more of the value than that.
+
+
+class Comparison(NamedTuple):
+    """What comparing models adds to advice."""
+
+    tables: dict[str, pd.DataFrame]  # "models" and "comparison"; neither if no model gives a quota.
+    warnings: list[str]
+
+
+def _fit_each_model(series: Series, chosen: SurveyedStock, discount: float) -> dict[str, SurveyedStock | str]:
+    """The chosen model first, then the built-in ones with their default priors. A string says why one is of no use."""
+    settings = chosen.posterior.settings
+
+    def fit_or_reason(name: str) -> SurveyedStock | str:
+        if name == settings.name:
+            fitted = chosen
+        else:
+            try:
+                fitted = fit_stock(series, FitSettings(name, settings.sigma_m, seed=settings.seed), discount)
+            except InputError as error:
+                return str(error)
+        return fitted if fitted.reference.has_surplus else "it predicts no surplus at any stock size"
+
+    names = list(dict.fromkeys([settings.name, *_RIVALS]))
+    return dict(zip(names, in_threads(fit_or_reason, names), strict=True))
+
+
+def _simulate_under(name: str, truth: SolvedStock, policies: dict[str, Policy], discount: float) -> pd.DataFrame:
+    """Every policy's simulated value, regret and risk, if the named model is true."""
+    years_that_count = math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(discount))
+    years = min(max(PROJECTION_YEARS + 1, years_that_count), _MAX_YEARS)
+    seed = truth.posterior.settings.seed
+    simulation = simulate(truth.problem, policies, years=years, replicates=_REPLICATES, seed=seed)
+
+    value = np.asarray(simulation.value).mean(1)
+    future_stock = np.asarray(simulation.stock)[:, :, 1 : PROJECTION_YEARS + 1]  # Policy, replicate, year.
+    below_limit = future_stock < truth.reference.collapsed
+    # For a stock that has collapsed already, the risk is that it still has at the end.
+    collapsed = below_limit[:, :, -1] if truth.is_collapsed else below_limit.any(2)
+    return pd.DataFrame(
+        {
+            "policy": list(policies),
+            "true_model": name,
+            "value": value * truth.scale,
+            "regret": 1 - value / value.max() if value.max() > 0 else 0.0,
+            "collapse_risk": collapsed.mean(1),
+        }
+    )
+
+
+def _model_row(name: str, assessment: SolvedStock) -> dict[str, Any]:
+    """A model's quota, and the mean continuous ranked probability score (CRPS) of its one-step forecasts."""
+    scores = forecast(assessment.problem, assessment.series.biomass, assessment.series.catch)
+    return {
+        "model": name,
+        "quota": assessment.quota * assessment.scale,
+        "crps": scores["crps"].mean() * assessment.scale,
+        "converged": assessment.posterior.converged,
+    }
+
+
+def _verdict(models: pd.DataFrame) -> list[str]:
+    """A warning, if the policy of the model that forecasts best is clearly riskier than another's."""
+    best = models.iloc[int(models["crps"].argmin())]
+    safest = models.iloc[int(models["worst_collapse_risk"].argmin())]
+    if best["worst_collapse_risk"] <= safest["worst_collapse_risk"] + _RISK_MARGIN:
+        return []
+    return [
+        f"The best-fitting model is not the safest. {best['model']} forecasts this stock best, but if another model is "
+        f"true its policy risks collapse in up to {best['worst_collapse_risk']:.0%} of runs, against "
+        f"{safest['worst_collapse_risk']:.0%} for the policy of {safest['model']}."
+    ]
+
+
+def compare_models(series: Series, chosen: SurveyedStock, discount: float) -> Comparison:
+    """Compare the model already fitted with the built-in ones. The series is in the user's units."""
+    results = _fit_each_model(series, chosen, discount)
+    fits = {name: fitted for name, fitted in results.items() if isinstance(fitted, SurveyedStock)}
+    warnings = [f"The comparison leaves out {name}: {why}." for name, why in results.items() if isinstance(why, str)]
+    if not fits:
+        return Comparison({}, warnings)
+
+    # One model's policy can run in another's problem only if their stocks, quotas and surveys are the same.
+    grid = shared_grid([fitted.suitable_grid() for fitted in fits.values()])
+    assessments = dict(zip(fits, in_threads(lambda name: assess(fits[name], grid, discount), fits), strict=True))
+    policies: dict[str, Policy] = {name: assessment.solution for name, assessment in assessments.items()}
+    by_true_model = in_threads(lambda name: _simulate_under(name, assessments[name], policies, discount), assessments)
+    comparison = pd.concat(by_true_model, ignore_index=True)
+
+    worst_cases = comparison.groupby("policy")[["regret", "collapse_risk"]].max().add_prefix("worst_")
+    models = pd.DataFrame([_model_row(name, assessment) for name, assessment in assessments.items()])
+    models = models.join(worst_cases, "model")
+    if unconverged := ", ".join(models["model"][~models["converged"]]):
+        warnings.append(f"In the comparison, the chains did not converge for {unconverged}.")
+    return Comparison({"models": models, "comparison": comparison}, _verdict(models) + warnings)

@@ -1,0 +1,264 @@
+"""`Fit`: the posteriors of several stocks, as users see them."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpomdp.assessment import arviz_export
+from jaxpomdp.assessment.api import StockFit, reconstruct
+from jaxpomdp.assessment.diagnostics.review import PEELS, review
+from jaxpomdp.ecology.noise import Noise
+from jaxpomdp.ecology.transitions import Dynamics
+from jaxpomdp.errors import InputError, check_choice, check_count
+from jaxpomdp.management.closed_loop.conditioning import condition
+from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction
+from jaxpomdp.management.closed_loop.operating.surplus_production import LIMIT
+from jaxpomdp.management.planning.hidden_draws import FittedProblem, Resolution, fitted_problem
+from jaxpomdp.numerics.threads import in_threads
+
+_COLUMNS = [
+    *("stock", "status", "parameter"),
+    *("mean", "sd", "q05", "median", "q95"),
+    *("r_hat", "ess", "divergences", "reason"),
+]
+
+
+def _summary_rows(stock: str, posterior: StockFit) -> list[dict[str, Any]]:
+    """A row for each parameter."""
+    diagnostics = posterior.diagnostics
+    rows = []
+    for parameter, draws in posterior.draws_in_data_units().items():
+        q05, median, q95 = np.quantile(draws, [0.05, 0.5, 0.95])
+        rows.append(
+            {
+                "stock": stock,
+                "status": "converged" if posterior.converged else "unconverged",
+                "parameter": parameter,
+                "mean": draws.mean(),
+                "sd": draws.std(ddof=1) if draws.size > 1 else np.nan,
+                "q05": q05,
+                "median": median,
+                "q95": q95,
+                "r_hat": diagnostics.r_hat[parameter],
+                "ess": diagnostics.ess[parameter],
+                "divergences": diagnostics.divergences,
+                "reason": "",
+            }
+        )
+    return rows
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(Dynamics):
+    """The posteriors of one or more stocks, as `fit` returns them. `fit[name]` picks one.
+
+    A fit of one stock with a survey of biomass can stand for `growth` in a harvest problem, in the data's units.
+
+    Attributes:
+        stocks: The stocks' names.
+        converged: Whether every stock has a posterior whose diagnostics pass.
+        draws: For a fit of one stock, each parameter's draws in the data's units, with axes `[chain, draw]`.
+    """
+
+    _results: Mapping[str, StockFit | str]  # A string says why there is no posterior.
+    _notes: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # On how each stock was read.
+
+    @property
+    def stocks(self) -> tuple[str, ...]:
+        """The stocks' names."""
+        return tuple(self._results)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every stock has a posterior with R-hat below 1.02, 200 effective draws and almost no divergences.
+
+        A single best fit has converged if the gradient there is zero.
+        """
+        return all(not isinstance(result, str) and result.converged for result in self._results.values())
+
+    @property
+    def draws(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
+        """Each parameter's draws in the data's units, with axes `[chain, draw]`. The fit must be of one stock."""
+        return self._single_posterior().draws_in_data_units()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Summarise every posterior, in the data's units.
+
+        Returns:
+            A row for each stock and parameter, with the columns `stock`, `status` ("converged", "unconverged" or
+                "failed"), `parameter`, `mean`, `sd`, `q05`, `median`, `q95`, `r_hat`, `ess` (the effective sample
+                size), `divergences` and `reason`. A failed stock has one row, which gives the reason.
+        """
+        rows: list[dict[str, Any]] = []
+        for stock, result in self._results.items():
+            if isinstance(result, str):
+                rows.append({"stock": stock, "status": "failed", "reason": result})
+            else:
+                rows += _summary_rows(stock, result)
+        return pd.DataFrame(rows, columns=_COLUMNS).astype({"divergences": "Int64"})
+
+    def reference_points(self) -> pd.DataFrame:
+        """Each stock's reference points, and its status in the last year with a catch.
+
+        The quantities are `msy`, the maximum sustainable yield of the curve without noise; `b_msy`, the biomass at the
+        start of the year that gives it; `u_msy`, their ratio; `b_ratio`, that year's biomass over `b_msy`; and
+        `u_ratio`, its harvest rate over `u_msy`. A draw with no surplus counts towards `msy` alone. A Gaussian
+        process's are those of each draw's mean curve, so their intervals are too narrow.
+
+        Returns:
+            A row for each stock and quantity, with the columns `stock`, `quantity`, `q05`, `median` and `q95`.
+        """
+        return self._for_each_stock(lambda posterior: reconstruct(posterior).reference_table())
+
+    def trajectories(self) -> pd.DataFrame:
+        """Each stock's past, smoothed: every year's estimate rests on all the data.
+
+        Returns:
+            A row for each stock, quantity and year, with the columns `stock`, `quantity`, `year`, `q05`, `median` and
+                `q95`. The quantities are `biomass` at the start of the year, `harvest_rate`, `b_ratio` and `u_ratio`.
+        """
+        return self._for_each_stock(lambda posterior: reconstruct(posterior).trajectory_table())
+
+    def diagnose(self, peels: int = PEELS) -> pd.DataFrame:
+        """Check each stock's fit: its convergence, its scale, its residuals, and how refits revise and forecast.
+
+        Args:
+            peels: How many retrospective refits to make, each without one more year's observations. Each costs as
+                much as the fit did. With 0, Mohn's rho and the hindcast are left out.
+
+        Returns:
+            A row for each stock and check, with the columns `stock`, `check`, `subject` (a series or a ratio), `value`,
+                `result` ("pass", "fail" or "not tested") and `finding`, which is a sentence.
+        """
+        check_count("peels", peels, 0)
+        return self._for_each_stock(lambda posterior: pd.DataFrame(review(posterior, peels).checks))
+
+    def operating_model(
+        self, index: str | None = None, *, autocorrelation: float = 0.0, limit: float = LIMIT
+    ) -> FittedProduction:
+        """Make a truth for `closed_loop` from the fit of one stock.
+
+        Each replicate keeps one draw for good: its curve, noise, catchability, index error, past biomass and reference
+        points. All have the real catches and the real index as their past. Management begins in the table's last year
+        if its catch is blank, and otherwise in the next; every index from then on is simulated.
+
+        The index keeps its latest timing. Its error combines the draw's `tau` with the median of its last five standard
+        errors; that of a survey of biomass is `sigma_m`. Draws with no surplus, or with no stock after the last catch,
+        are left out with a warning. A fit that did not converge gives a warning too.
+
+        Args:
+            index: The series that procedures see, by its name or its column; "biomass" for the survey. By default, the
+                one with most values among those that have any within three years of the newest.
+            autocorrelation: Of the future noise in growth, from one year to the next. The fit assumed none.
+            limit: Blim as a share of each draw's Bmsy.
+
+        Returns:
+            An `OperatingModel`. Its `first_year` is the first that is managed, `index_name` is the column that
+                procedures see, and `absolute` tells whether that is a survey of biomass.
+
+        Raises:
+            InputError: If the fit holds several stocks, is of a Gaussian process or has additive noise; if nothing is
+                known of the stock in its last year; or if no draw is left.
+        """
+        truth, cautions = condition(self._single_posterior(), index, autocorrelation, limit)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        return truth
+
+    def hidden_model(
+        self,
+        draws: int = 16,
+        *,
+        index: str | None = None,
+        stocks: int = 48,
+        surveys: int = 24,
+        discount: ArrayLike = 0.95,
+        survey_lag: int = 1,
+        **limits: Any,
+    ) -> FittedProblem:
+        """Make the harvest problem in which one draw of the fit is true, and the manager does not know which.
+
+        Each draw keeps its own curve, noise, catchability and present biomass, on its own grid of stocks. Quotas and
+        surveys are in the data's units. The draws are picked to represent the posterior together, so have equal
+        weights. Future surveys are of the stock at the start of the year. Otherwise this follows `operating_model`.
+
+        Args:
+            draws: The number of draws. Time and memory grow in proportion.
+            index: The series that the manager sees, as for `operating_model`.
+            stocks: The number of points on each draw's grid.
+            surveys: The number of values at which surveys are recorded.
+            discount: The weight of next year's catch.
+            survey_lag: As for `harvest_pomdp`. The first quota has no survey of its own year in either case.
+            **limits: Any of `max_decrease`, `max_increase`, `last_quota`, `reopening_quota`, `waive_below`,
+                `last_survey`, `interval` and `quotas`, as for `harvest_pomdp`. The last quota is by default the last
+                catch, and the last survey the series' last value.
+
+        Returns:
+            The problem, with its draws and each state's status.
+
+        Raises:
+            InputError: If an argument is not valid, or `operating_model` would raise.
+        """
+        truth, cautions = condition(self._single_posterior(), index)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        return fitted_problem(truth, Resolution(draws, stocks, surveys), discount, survey_lag, **limits)
+
+    def to_arviz(self) -> Any:
+        """Export the fit of one stock to ArviZ, which the extra `arviz` installs.
+
+        Returns:
+            An `InferenceData`, or from ArviZ 1.0 a `DataTree`, with the groups `posterior`, `prior`, `observed_data`
+                and `constant_data`. The posterior has the parameters, the quantities of `reference_points`, and
+                `biomass` and `harvest_rate` by year. A fit to a survey alone has only the parameters if it is of a
+                Gaussian process, or has over 2,000 draws.
+        """
+        return arviz_export.to_arviz(self._single_posterior())
+
+    def outcomes(self, escapement: Float[Array, " state"]) -> tuple[Float[Array, "draw state"], Noise]:
+        """Predict next year's stock under up to 128 draws, evenly spaced through the chains.
+
+        Args:
+            escapement: A one-dimensional array of the stocks left after the harvest, in the data's units.
+
+        Returns:
+            The next stock before noise, with axes `[draw, escapement]`, and the process noise, whose scale
+                broadcasts against that.
+
+        Raises:
+            InputError: If the fit holds several stocks, or its stock could not be fitted, or has only relative indices.
+        """
+        return self._single_posterior().outcomes(escapement)
+
+    def __getitem__(self, stock: str) -> "Fit":
+        """The fit of the named stock alone."""
+        check_choice("stock", stock, self._results)
+        return Fit({stock: self._results[stock]}, self._notes)
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+    def _for_each_stock(self, table_of: Callable[[StockFit], pd.DataFrame]) -> pd.DataFrame:
+        """The stocks' tables as one, with a warning for any stock that is left out or cannot be trusted."""
+        fitted = {stock: result for stock, result in self._results.items() if not isinstance(result, str)}
+        if not fitted:
+            raise InputError(f"no stock could be fitted; {self.stocks[0]}: {self._results[self.stocks[0]]}")
+        if failed := [stock for stock in self.stocks if stock not in fitted]:
+            warnings.warn(f"Left out, since they could not be fitted: {', '.join(failed)}.", stacklevel=3)
+        if unconverged := [stock for stock, posterior in fitted.items() if not posterior.converged]:
+            warnings.warn(f"The fit did not converge for {', '.join(unconverged)}.", stacklevel=3)
+        tables = dict(zip(fitted, in_threads(table_of, fitted.values()), strict=True))
+        return pd.concat(tables, names=["stock"]).reset_index("stock").reset_index(drop=True)
+
+    def _single_posterior(self) -> StockFit:
+        if len(self._results) != 1:
+            raise InputError(f"this fit holds {len(self._results)} stocks; pick one, as in fit[{self.stocks[0]!r}]")
+        ((stock, result),) = self._results.items()
+        if isinstance(result, str):
+            raise InputError(f"{stock}: {result}")
+        return result

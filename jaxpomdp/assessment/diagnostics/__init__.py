@@ -1,0 +1,1 @@
+"""Whether a fit can be trusted: its chains, its residuals and its refits."""

@@ -1,0 +1,157 @@
+"""Whether a fit is fit for use: the checks that assessments customarily report, each with its finding in plain words.
+
+The limits are the field's customs. docs/assessment.md quotes them.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpomdp.assessment.api import StockFit
+from jaxpomdp.assessment.diagnostics import residual_tests
+from jaxpomdp.assessment.diagnostics.convergence import MAX_R_HAT, MIN_ESS
+from jaxpomdp.assessment.diagnostics.retrospective import Refit, forecast_skill, mohns_rho
+from jaxpomdp.assessment.history import History, SeriesFit
+from jaxpomdp.assessment.models.index_model import IndexPosterior
+from jaxpomdp.assessment.priors import FISHING_PRESSURE
+
+_SIGNIFICANCE = 0.05
+_FEWEST_RESIDUALS = 7  # With fewer, the tests could hardly fail.
+_FEWEST_FORECASTS = 2
+_RHO_RANGE = (-0.15, 0.20)  # The range for long-lived stocks, which is the stricter.
+_MAX_PRIOR_INFLUENCE = 0.3
+_RATIO_NAMES = {"b_ratio": "B/Bmsy", "u_ratio": "u/u_msy"}
+
+
+class Check(NamedTuple):
+    """One diagnostic."""
+
+    check: str
+    subject: str  # The series or the ratio that it is about, if any.
+    value: float
+    result: str  # "pass", "fail" or "not tested".
+    finding: str
+
+
+def _verdict(check: str, subject: str, value: float, passed: bool, finding: str) -> Check:
+    return Check(check, subject, float(value), "pass" if passed else "fail", finding)
+
+
+def _untested(check: str, subject: str, why: str) -> Check:
+    return Check(check, subject, np.nan, "not tested", why)
+
+
+def convergence_check(posterior: StockFit) -> Check:
+    """Its value is the largest R-hat."""
+    converged, r_hat, ess, divergences = posterior.diagnostics
+    if posterior.settings.method != "nuts":
+        finding = "The search found a maximum." if converged else "The search stopped short of a maximum."
+        return _verdict("convergence", "", np.nan, converged, finding)
+    worst, fewest = np.max(list(r_hat.values())), np.min(list(ess.values()))
+    if converged:
+        finding = f"The chains agree (R-hat {worst:.3f}), with at least {fewest:,.0f} effective draws."
+    else:
+        finding = (
+            f"The chains did not converge: R-hat is {worst:.3f} (it should be below {MAX_R_HAT}), there are "
+            f"{fewest:.0f} effective draws (at least {MIN_ESS} are needed) and {divergences} divergences. "
+            "Do not rely on this fit."
+        )
+    return _verdict("convergence", "", worst, converged, finding)
+
+
+def scale_check(posterior: IndexPosterior) -> Check:
+    """How far the last biomass B follows the priors' guess at the stock's size, from 0 (not at all) to 1 (in full).
+
+    Moving the log median μ of a lognormal prior for θ changes the posterior by cov(log B, log θ)/var_prior(log θ) for
+    each unit of μ. A larger stock means a larger K and a lighter fishing pressure, so both priors move.
+    """
+    if "K" not in posterior.parameters:
+        return _untested("scale", "", "K is fixed, so the stock's size rests on that value.")
+    if len(posterior.log_biomass) == 1:
+        return _untested("scale", "", "A single best fit cannot show how much the stock's size rests on the prior.")
+    influence = 0.0
+    for name, direction in (("K", 1), (FISHING_PRESSURE, -1)):
+        if (prior := posterior.prior_draws.get(name)) is not None:
+            covariance = np.cov(posterior.log_biomass[:, -1], np.log(posterior.draws[name]).ravel())[0, 1]
+            influence += direction * covariance / np.log(prior[prior > 0]).var()
+    effect = f"doubling the priors' guess of its size would change the last biomass by about {2**influence - 1:+.0%}"
+    if influence <= _MAX_PRIOR_INFLUENCE:
+        return _verdict("scale", "", influence, True, f"The data inform the stock's scale: {effect}.")
+    finding = (
+        f"The data do not inform the stock's scale: {effect}. Biomass, harvest rates and any quota rest on the "
+        "priors. Give one for K or for a catchability, or add a survey of absolute biomass."
+    )
+    return _verdict("scale", "", influence, False, finding)
+
+
+def _runs_check(series: SeriesFit) -> Check:
+    if not (series.error > 0).any():
+        return _untested("runs test", series.label, "The series is taken as exact, so it has no residuals.")
+    residuals = series.residual[np.isfinite(series.residual)]
+    if residuals.size < _FEWEST_RESIDUALS:
+        return _untested("runs test", series.label, f"There are only {residuals.size} residuals.")
+    p = residual_tests.runs_test(residuals)
+    passed = p >= _SIGNIFICANCE
+    pattern = "change sign as noise would" if passed else "keep one sign for too long, so the fit misses a trend"
+    return _verdict("runs test", series.label, p, passed, f"The residuals {pattern} (p = {p:.2g}).")
+
+
+def _one_step_check(series: SeriesFit) -> Check:
+    """Its value is the smallest of three p-values."""
+    name = "one-step-ahead residuals"
+    residuals = series.one_step[np.isfinite(series.one_step)]
+    if residuals.size < _FEWEST_RESIDUALS or np.ptp(residuals) == 0:
+        return _untested(name, series.label, "Too few of its values are predicted from earlier ones.")
+    p_values = {
+        "biased": residual_tests.bias_test(residuals),
+        "autocorrelated": residual_tests.autocorrelation_test(residuals),
+        "not normal": residual_tests.normality_test(residuals),
+    }
+    faults = [f"{fault} (p = {p:.2g})" for fault, p in p_values.items() if p <= _SIGNIFICANCE]
+    pattern = " and ".join(faults) or "unbiased, uncorrelated and normal"
+    finding = f"The errors in predicting each value from earlier ones look {pattern}."
+    return _verdict(name, series.label, min(p_values.values()), not faults, finding)
+
+
+def checks_of_fit(posterior: StockFit, history: History) -> Iterator[Check]:
+    """Those that need no refit."""
+    yield convergence_check(posterior)
+    if isinstance(posterior, IndexPosterior):
+        yield scale_check(posterior)
+    yield from map(_runs_check, history.series)
+    yield from map(_one_step_check, history.series)
+
+
+def _rho_check(history: History, peeled: list[Refit], quantity: str) -> Check:
+    name = _RATIO_NAMES[quantity]
+    rho = mohns_rho(history, peeled, quantity)
+    if not np.isfinite(rho):
+        return _untested("Mohn's rho", name, "There are too few data to refit without the last years.")
+    low, high = _RHO_RANGE
+    passed = low <= rho <= high
+    finding = (
+        f"In {len(peeled)} refits without the last years, the final {name} was on average {abs(rho):.0%} "
+        f"{'above' if rho > 0 else 'below'} today's estimate for that year, which is "
+        f"{'within' if passed else 'beyond'} the usual {low:+.0%} to {high:+.0%}."
+    )
+    if unconverged := sum(not one.converged for one in peeled):
+        finding += f" The chains of {unconverged} of them did not converge."
+    return _verdict("Mohn's rho", name, rho, passed, finding)
+
+
+def _hindcast_check(history: History, peeled: list[Refit], series: SeriesFit) -> Check:
+    forecasts, mase, adjusted = forecast_skill(history, peeled, series)
+    if forecasts < _FEWEST_FORECASTS:
+        return _untested("hindcast MASE", series.label, "The refits forecast too few of its values.")
+    finding = (
+        f"The refits' {forecasts} forecasts were {'better' if mase < 1 else 'no better'} than assuming no change: "
+        f"their error was {mase:.2f} times as large ({adjusted:.2f} if no change counts as at least 10% wrong)."
+    )
+    return _verdict("hindcast MASE", series.label, mase, mase < 1, finding)
+
+
+def checks_of_refits(history: History, peeled: list[Refit]) -> Iterator[Check]:
+    """Mohn's rho for both ratios, and the skill of each series' forecasts."""
+    yield from (_rho_check(history, peeled, quantity) for quantity in _RATIO_NAMES)
+    yield from (_hindcast_check(history, peeled, series) for series in history.series)

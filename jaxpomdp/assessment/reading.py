@@ -1,0 +1,82 @@
+"""From a table to each stock's `Series`."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpomdp.advice.cautions import list_years
+from jaxpomdp.assessment.priors import index_parameter_names, is_of_indices
+from jaxpomdp.assessment.series import Index, Series
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.formats.stocks.reader import Source, merged_notes, read_each_stock
+
+
+class StockSeries(NamedTuple):
+    """One stock of a table."""
+
+    series: Series | str  # A string says what is wrong with the stock's rows.
+    notes: list[str]  # On how they were read.
+
+
+def _as_series(rows: pd.DataFrame, notes: list[str]) -> StockSeries:
+    """From the reader's columns. It notes what a fit to indices cannot use."""
+
+    def column(name: str) -> np.ndarray:
+        return rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
+
+    year, notes, indices = rows["year"].to_numpy(), list(notes), []
+    headings = list(rows.columns[rows.columns.str.match("index($|_)")])
+    for heading in headings:
+        suffix = heading.removeprefix("index")
+        index = Index(suffix[1:], column(heading), column(f"se{suffix}"), column(f"timing{suffix}"))
+        if (index.value == 0).any():
+            notes.append(f"{heading} is zero in {list_years(year[index.value == 0])}, which the fit takes as missing.")
+        if index.observed.any():
+            indices.append(index)
+    series = Series.from_records(year, column("biomass"), column("catch"), column("cv"), indices)
+    if headings and not indices and not series.surveyed.any():
+        return StockSeries("no value of its index is above zero", notes)
+    first_catch = np.isnan(series.catch).argmin()
+    if indices and first_catch > 0:
+        notes.append(f"The catches begin in {series.year[first_catch]}, so the fit leaves out the years before.")
+    return StockSeries(series, notes)
+
+
+def read_series(data: Source, stock: str | None = None) -> dict[str, StockSeries]:
+    """Each stock by name, or only the named one. Alone, a bad one raises an error."""
+    records = read_each_stock(data, stock)
+    stocks = {}
+    for name, record in records.items():
+        read = (
+            StockSeries(record.rows, record.notes)
+            if isinstance(record.rows, str)
+            else _as_series(record.rows, record.notes)
+        )
+        if isinstance(read.series, str) and len(records) == 1:
+            raise InputError(read.series)
+        stocks[name] = read
+    return stocks
+
+
+def distinct_notes(stocks: Mapping[str, StockSeries]) -> list[str]:
+    """Every note on how a table was read, once each, with the stocks that it is about."""
+    return merged_notes({name: notes for name, (series, notes) in stocks.items() if isinstance(series, Series)})
+
+
+def check_names(stocks: Mapping[str, StockSeries], settings: FitSettings) -> None:
+    """Refuse a prior or a timing that is for no stock's index. Each stock takes those that it has a use for."""
+    indices = [index for series, _ in stocks.values() if isinstance(series, Series) for index in series.indices]
+    priors = [name for name in settings.priors or {} if is_of_indices(name)]
+    if not indices:
+        if settings.timing is not None or (priors and settings.name != "custom"):
+            given = "timing" if settings.timing is not None else f"the prior for {priors[0]}"
+            raise InputError(f"{given} is for a stock with a relative index, and the table has none")
+        return
+    for name in priors:
+        check_choice("parameter in priors", name, index_parameter_names(indices))
+    if isinstance(settings.timing, Mapping):
+        for name in settings.timing:
+            check_choice("index in timing", name, dict.fromkeys(index.name or "index" for index in indices))

@@ -1,0 +1,1 @@
+"""Samplers of a posterior, and the search for its mode."""

@@ -1,0 +1,108 @@
+"""What to fit, and how."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxpomdp.assessment.models.gaussian_process import GaussianProcess
+from jaxpomdp.assessment.models.likelihood import NOISES
+from jaxpomdp.assessment.priors import GivenPriors, ModelPriors, check_priors, survey_priors
+from jaxpomdp.ecology.growth import CURVES, Curve
+from jaxpomdp.ecology.harvest import ORDERS
+from jaxpomdp.errors import InputError, check_choice, check_count
+from jaxpomdp.numerics import checks
+
+# A curve here is what makes a growth function from its parameters, such as the class `Ricker`.
+GrowthModel = str | Callable[..., Any] | GaussianProcess
+MODELS: dict[str, type[Curve] | GaussianProcess] = {
+    **CURVES,
+    "gp": GaussianProcess(),
+    "gp-bold": GaussianProcess(),  # It differs from "gp" only in its priors.
+    "gp-curve": GaussianProcess("beverton-holt"),
+}
+Timing = float | Mapping[str, float]  # Of every index, or by name.
+DEFAULT_SIGMA_M = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class FitSettings:
+    """The options of a fit, checked. `jp.fit` documents the fields."""
+
+    growth: GrowthModel = "beverton-holt"
+    sigma_m: float = DEFAULT_SIGMA_M
+    noise: str = "lognormal"
+    order: str = "harvest-first"
+    priors: GivenPriors | None = None
+    chains: int = 4
+    warmup: int = 400
+    draws: int = 500
+    seed: int = 0
+    method: str = "nuts"
+    timing: Timing | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.growth, Curve):
+            raise InputError(f"growth is a curve with set values; to fit it, pass jp.{type(self.growth).__name__}")
+        if not (callable(self.growth) or isinstance(self.growth, GaussianProcess)):
+            check_choice("growth", self.growth, MODELS)
+        checks.non_negative("sigma_m", self.sigma_m)
+        if self.sigma_m > 1:
+            raise InputError(
+                f"sigma_m is {self.sigma_m:g}; it is a share of the stock, at most 1 (0.1 for a 10% error)"
+            )
+        check_choice("noise", self.noise, NOISES)
+        check_choice("order", self.order, ORDERS)
+        check_choice("method", self.method, ("nuts", "map", "mle"))
+        check_count("chains", self.chains, 1)
+        check_count("warmup", self.warmup, 20)
+        check_count("draws", self.draws, 10)
+        check_count("seed", self.seed, 0)
+        if self.seed >= 2**31:  # The sampler takes it as an int32.
+            raise InputError(f"seed is {self.seed}; it must be below 2**31")
+        check_priors(self.name, self.priors or {})
+        for share in self.timing.values() if isinstance(self.timing, Mapping) else [self.timing or 0]:
+            if not (isinstance(share, numbers.Real) and 0 <= float(share) <= 1):
+                raise InputError(
+                    f"timing is {share!r}; it is the share of the year gone, from 0 to 1 (0.5 for mid-year)"
+                )
+
+    @property
+    def model(self) -> Callable[..., Any] | GaussianProcess:
+        """The growth model, with a name looked up."""
+        return MODELS[self.growth] if isinstance(self.growth, str) else self.growth
+
+    @property
+    def is_gp(self) -> bool:
+        """Whether growth is a Gaussian process."""
+        return isinstance(self.model, GaussianProcess)
+
+    @property
+    def name(self) -> str:
+        """The model's name; "custom" for a curve of the user's."""
+        if isinstance(self.growth, str):
+            return self.growth
+        if self.is_gp:
+            return "gp"
+        for name, curve in CURVES.items():
+            if curve is self.growth:
+                return name
+        return "custom"
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether the process noise is in the stock's units."""
+        return self.is_gp or self.noise == "normal"
+
+    def survey_priors(self, scale: float) -> ModelPriors:
+        """A prior or a fixed value for every parameter of a stock with no index, whose largest biomass is `scale`."""
+        given = self.priors or {}
+        for name, prior in given.items():
+            has_no_plain_unit = self.name == "custom" or (self.name == "myers" and name in ("r", "K"))
+            if isinstance(prior, str) and has_no_plain_unit and name != "sigma_g":
+                raise InputError(
+                    f"the prior for {name} is text, in the data's units, which this curve cannot convert; from Python, "
+                    "give a numpyro distribution for a stock in units of its largest biomass"
+                )
+        amounts = ["K", "C", "length", "amplitude", *(["sigma_g"] if self.is_additive else [])]
+        return survey_priors(self.name, given, dict.fromkeys(amounts, scale))

@@ -1,0 +1,166 @@
+"""Procedures that refit a surplus-production model at every decision."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxpomdp.assessment.models import filter_fit
+from jaxpomdp.assessment.models.filter_fit import Priors, Proposal
+from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.management.procedures.limits import LimitedChange
+from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, records
+from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.loops import for_each
+
+# Each is a median and the standard deviation of the logarithm. K is in units of the largest catch.
+_PRIORS = {"r": (0.5, 1.0), "K": (8.0, 1.0), "sigma_g": (0.1, 0.7), "sigma_m": (0.2, 0.5), "depletion": (0.3, 0.84)}
+_BAND = 0.2  # The 5th percentile is then the mean from the 4th to the 6th, and the median from the 45th to the 55th.
+
+
+def _checked_priors(given: Mapping[str, tuple[float, float]]) -> Priors:
+    for name, prior in given.items():
+        check_choice("parameter in priors", name, _PRIORS)
+        if not isinstance(prior, tuple | list) or len(prior) != 2:
+            raise InputError(
+                f"the prior for {name} is {prior!r}; it must be a median and a log-sd, such as {_PRIORS[name]}"
+            )
+    median, log_sd = jnp.asarray(
+        [
+            [
+                checks.between(f"the prior for {name}", value, 0, np.inf, ends=False)
+                for value in given.get(name, default)
+            ]
+            for name, default in _PRIORS.items()
+        ]
+    ).T
+    return Priors(jnp.log(median), log_sd)
+
+
+def _weighted_percentile(values: Float[Array, " draw"], weight: Float[Array, " draw"], percentile: Array) -> Array:
+    """The mean over a narrow band of percentiles around it, which unlike any one draw has a useful derivative."""
+    values, weight = jax.lax.sort((values, weight), num_keys=1)
+    share = percentile / 100
+    half_width = _BAND * share * (1 - share)
+    in_band = jnp.diff(jnp.clip(weight.cumsum(), share - half_width, share + half_width), prepend=share - half_width)
+    return (in_band * values).sum() / (2 * half_width)
+
+
+class _Memory(NamedTuple):
+    """Of one replicate's latest fit. Stacked, each field gains a first axis of replicates."""
+
+    proposal: Proposal
+    converged: Bool[Array, ""]
+
+
+class AssessedHockeyStick(BuiltIn):
+    """The ICES hockey stick as a procedure, with a Beverton-Holt model that is refitted at every decision.
+
+    For each draw of the posterior, the catch is u_msy·B·min(1, B/(trigger·Bmsy)), with B at the start of the quota's
+    year. The quota is a percentile of those catches. The fit is a quick approximation, with priors of its own;
+    `AdviceProcedure` uses that of `advise`, and takes far longer.
+
+    Args:
+        percentile: From 0 to 100. ICES advises the 35th.
+        trigger: The share of Bmsy below which the harvest rate is cut.
+        priors: Replacements for the lognormal priors, each as a median and a log-sd. By default `r` has (0.5, 1), `K`
+            in units of the largest catch (8, 1), `sigma_g` (0.1, 0.7), the index's error `sigma_m` (0.2, 0.5), and
+            the first year's `depletion` (0.3, 0.84).
+        sample_depletion: Must be True: the first year's depletion is always sampled.
+        absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
+        interval: The years that a quota holds.
+    """
+
+    percentile: Float[Array, ""]
+    trigger: Float[Array, ""]
+    priors: Priors
+    absolute: bool = eqx.field(static=True)
+    interval: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        percentile: float = 35,
+        trigger: float = 0.5,
+        *,
+        priors: Mapping[str, tuple[float, float]] | None = None,
+        sample_depletion: bool = True,
+        absolute: bool = False,
+        interval: int = 1,
+    ) -> None:
+        if not sample_depletion:
+            raise InputError(
+                f"sample_depletion is {sample_depletion!r}, but the depletion is always sampled, since a quota could "
+                "otherwise be four times out; leave it out"
+            )
+        self.percentile = checks.between("percentile", percentile, 0, 100, ends=False)
+        self.trigger = checks.between("trigger", trigger, 0, np.inf)
+        self.priors = _checked_priors(priors or {})
+        self.absolute, self.interval = bool(absolute), interval
+
+    def unconverged(self, memory: _Memory) -> Bool[Array, " replicate"]:
+        """Tell whether the latest fits had too few effective draws.
+
+        Args:
+            memory: From the latest call.
+
+        Returns:
+            A flag for each replicate.
+        """
+        return ~memory.converged
+
+    def __call__(self, catch: Record, index: Record, memory: _Memory | None) -> tuple[Quota, _Memory]:
+        """The quota, and the memory for the next call."""
+        catch, index = records(catch, index)
+        if memory is None:
+            first = Proposal.of_priors(self.priors)
+            proposal = jax.tree.map(
+                lambda values: jnp.broadcast_to(values.astype(catch.dtype), (len(catch), *values.shape)), first
+            )
+        else:
+            proposal = memory.proposal
+        return _decide_each(self, catch, index, proposal)
+
+    def _decide(
+        self, catch: Float[Array, " year"], index: Float[Array, " year"], proposal: Proposal
+    ) -> tuple[Any, _Memory]:
+        """For one replicate. With no catch on record, nothing tells the stock's size, and the quota is zero."""
+        largest = jnp.nan_to_num(catch).max()
+        data = filter_fit.Data.of(catch, index, jnp.where(largest > 0, largest, 1), self.absolute)
+        sample, proposal = filter_fit.fit(data, self.priors, proposal)
+        # For Beverton-Holt growth after the catch, with g = √(1 + r):  u_msy = 1 − 1/g,  Bmsy = K·g/(1 + g).
+        r, capacity = jnp.exp(sample.log_parameters[:2])
+        root = jnp.sqrt(1 + r)
+        trigger = self.trigger * capacity * root / (1 + root)
+        is_low = sample.biomass < trigger
+        catches = (1 - 1 / root) * sample.biomass * jnp.where(is_low, sample.biomass / jnp.where(is_low, trigger, 1), 1)
+        quota = largest * _weighted_percentile(catches, jax.nn.softmax(sample.log_weight), self.percentile)
+        return quota, _Memory(proposal, sample.converged)
+
+
+@jit(work="scalars")
+def _decide_each(rule: AssessedHockeyStick, catch: Record, index: Record, proposal: Proposal) -> tuple[Quota, _Memory]:
+    """For a gradient, each replicate's filter is run again, since keeping its every step would take gigabytes."""
+    return for_each(jax.checkpoint(lambda *own: rule._decide(*own)), catch, index, proposal)
+
+
+def percentile_rule(*, sample_depletion: bool = True, absolute: bool = False, interval: int = 2) -> LimitedChange:
+    """Make a cautious procedure whose one setting suits slow and fast stocks alike.
+
+    It is `AssessedHockeyStick` at the 5th percentile, with a trigger of 1.5·Bmsy. The quota is at most 1.2 times the
+    last catch, or 12% of the largest past catch if that is more. Cuts are not limited.
+
+    Args:
+        sample_depletion: As for `AssessedHockeyStick`.
+        absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
+        interval: The years that a quota holds.
+
+    Returns:
+        The procedure.
+    """
+    stick = AssessedHockeyStick(5, 1.5, sample_depletion=sample_depletion, absolute=absolute, interval=interval)
+    return LimitedChange(stick, max_increase=0.2, reopening=0.12, base="catch")

@@ -1,0 +1,74 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxpomdp.assessment.diagnostics import residual_tests
+from jaxpomdp.assessment.diagnostics.adequacy import checks_of_refits
+from jaxpomdp.assessment.diagnostics.retrospective import Refit
+from jaxpomdp.assessment.history import History, SeriesFit
+from jaxpomdp.assessment.models import survey_draws as survey_history
+from jaxpomdp.assessment.models.likelihood import CurveLikelihood
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.ecology.reference_points import MaximumYield
+
+
+@given(st.lists(st.booleans(), min_size=2, max_size=10).filter(lambda signs: 0 < sum(signs) < len(signs)))
+def test_the_runs_test_counts_every_order_of_the_signs(signs):
+    def runs(order):
+        return len(list(itertools.groupby(order)))
+
+    orders = [order for order in itertools.product([False, True], repeat=len(signs)) if sum(order) == sum(signs)]
+    expected = np.mean([runs(order) <= runs(signs) for order in orders])
+    assert residual_tests.runs_test(np.array(signs) - 0.5) == pytest.approx(expected)
+
+
+def test_tests_of_residuals_keep_their_level_and_find_their_faults():
+    noise = np.random.default_rng(0).standard_normal((600, 50))
+    faults = {
+        residual_tests.bias_test: noise + 0.6,
+        residual_tests.autocorrelation_test: noise + np.roll(noise, 1, 1) + np.roll(noise, 2, 1),
+        residual_tests.normality_test: np.exp(noise),
+    }
+    for test, faulty in faults.items():
+        assert np.mean([test(row) < 0.05 for row in noise]) == pytest.approx(0.05, abs=0.025)
+        assert np.mean([test(row) < 0.05 for row in faulty[:50]]) > 0.9
+    assert residual_tests.bias_test(noise[0]) == pytest.approx(stats.ttest_1samp(noise[0], 0).pvalue)
+
+
+def test_mohns_rho_and_mase_are_those_worked_by_hand():
+    def history(biomass, last_observed=5):
+        observed = np.where(np.arange(6) <= last_observed, np.exp([0, 0, 0, 0.1, 0.5, 0.45]), np.nan)
+        series = SeriesFit("index", observed, np.array([biomass]) / 100, *np.zeros((3, 6)))
+        reference = MaximumYield(np.array([10.0]), np.array([100.0]), np.array([0.1]))
+        return History(2000 + np.arange(6), np.full(6, 10.0), np.array([biomass]), reference, [series])
+
+    refits = [
+        Refit(2004, history([100, 100, 100, 100, 150, 100 * np.exp(0.35)], 4), True),
+        Refit(2003, history([100, 100, 100, 110, 100 * np.exp(0.3), 1], 3), True),
+    ]
+    b_rho, u_rho, hindcast = checks_of_refits(history([100.0] * 6), refits)
+    assert (b_rho.value, b_rho.result) == (pytest.approx(0.3), "fail")
+    assert (u_rho.value, u_rho.result) == (pytest.approx((1 / 1.5 + 1 / 1.1) / 2 - 1), "fail")
+    assert (hindcast.value, hindcast.result) == (pytest.approx((0.1 + 0.2) / (0.05 + 0.4)), "pass")
+    assert "(0.60 if" in hindcast.finding
+
+
+def test_smoothing_a_survey_matches_a_linear_models_closed_form():
+    survey, catch = np.array([1.0, 0.7, np.nan, 0.8, 0.5, 0.6]), np.array([0.2, 0.1, 0.1, 0.3, 0.1, 0.1])
+    slope, sigma_g, sigma_m, draws = 1.1, 0.08, 0.1, 8000
+    series = Series(np.arange(6), survey, catch, np.full(6, np.nan))
+    likelihood = CurveLikelihood.of(series, lambda a: lambda s: a * s, "normal", "harvest-first", sigma_m)
+    parameters = {"a": np.full(draws, slope), "sigma_g": np.full(draws, sigma_g)}
+    filtered = jax.device_get(survey_history._filter_each(likelihood, parameters))
+    stock = survey_history._smoothed(filtered, likelihood.predictable, 6, seed=0)
+
+    seen = ~np.isnan(survey)
+    design = np.vstack([np.eye(6)[seen] / sigma_m, (np.eye(6)[1:] - slope * np.eye(6)[:-1]) / sigma_g])
+    targets = np.concatenate([survey[seen] / sigma_m, -slope * catch[:-1] / sigma_g])
+    np.testing.assert_allclose(stock.mean(0), np.linalg.lstsq(design, targets)[0], atol=0.004)
+    np.testing.assert_allclose(np.cov(stock.T), np.linalg.inv(design.T @ design), atol=4e-4)

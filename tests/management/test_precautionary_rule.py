@@ -1,0 +1,148 @@
+"""The rule and its projections, on posteriors that are made up and so need no fit."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxpomdp as jp
+from jaxpomdp.advice.precaution.cautions import reason
+from jaxpomdp.management import forecasts as projection
+from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
+from jaxpomdp.management.limits import decide
+from jaxpomdp.management.mandate import Precaution
+from jaxpomdp.management.outlook import DRAWS, Outlook
+
+MSY = 100  # Of logistic growth with r = 0.4 and K = 1000, where Bmsy is 500 before growth.
+
+
+def outlook(b_ratio=1.0, last_quota=70.0, doubt=0.0, sigma_g=0.05, lag=1, **limits):
+    rng = np.random.default_rng(0)
+    r, capacity, ratio = np.exp(rng.normal(np.log([0.4, 1000, b_ratio]), doubt, (DRAWS, 3))).T
+    ones, biomass = np.ones(DRAWS), ratio * capacity / 2
+    growth = {"r": r, "K": capacity}
+    draws = StockDraw(
+        growth,
+        sigma_g * ones,
+        1 / biomass,
+        ones / 5,
+        biomass[:, None],
+        biomass,
+        capacity,
+        r * capacity / 4,
+        capacity / 2,
+    )
+    data = np.array([last_quota]), np.ones(1), *map(np.array, (0.0, 1.0, 0.0, 0.3))
+    truth = FittedProduction(draws, *data, jp.Logistic, "growth-first", True, 2030, "index", False)
+    return Outlook(truth, Precaution(**limits), 0.95, 0, lag, last_quota, [])
+
+
+@pytest.mark.parametrize(
+    ("b_ratio", "last_quota", "quota", "set_by"),
+    [
+        (1.2, 80, 0.7 * 1.2 * MSY, "rule"),
+        (0.8, 50, 0.7 * 0.8**2 * MSY, "rule"),
+        (1.2, 30, 36, "limit on rises"),
+        (1.2, 0.2, 0.24, "limit on rises"),
+        (1.2, 0, 0.5 * MSY, "limit on rises"),
+        (0.9, 100, 70, "limit on cuts"),
+        (0.5, 100, 0.25 * MSY, "rule"),  # The stock is low, so the cut is free, but no small quota is wanted.
+        (0.15, 100, 0, "rebuilding"),
+    ],
+)
+def test_the_quota_of_a_known_stock(b_ratio, last_quota, quota, set_by):
+    decision = decide(outlook(b_ratio, last_quota))
+    assert decision.set_by == set_by
+    assert decision.quota == pytest.approx(quota, rel=0.09 if last_quota == 0 else 0.05)  # Rungs are 9% apart.
+
+
+@given(
+    b_ratio=st.floats(0.2, 1.9),
+    last_quota=st.floats(10, 250),
+    doubt=st.floats(0, 0.3),
+    sigma_g=st.floats(0.01, 0.3),
+    risk=st.sampled_from([0.01, 0.05, 0.2]),
+    limit=st.sampled_from([0.3, 0.7]),
+    max_decrease=st.sampled_from([0.15, 0.3]),
+)
+def test_every_limit_holds_or_the_advice_is_to_rebuild(**case):
+    stock = outlook(**case)
+    decision, unfished = decide(stock), projection.constant_catch(stock, 0)
+    assert decision.quota <= 1.2 * stock.last_quota
+    assert decision.waived or decision.quota >= (1 - case["max_decrease"]) * stock.last_quota
+    if decision.set_by == "rebuilding":
+        assert decision.quota == 0 and unfished.risk > case["risk"]
+        assert "even unfished" in reason(stock, decision, unfished)
+    else:
+        assert decision.projection.risk <= case["risk"]
+    last, later = stock.quotas[1:, None], stock.quotas[decision.rule.next_action[1:]]
+    assert (later <= 1.2 * last).all()
+    assert (later >= (1 - case["max_decrease"]) * last)[:, stock.surveys >= stock.low_survey].all()
+
+
+def test_doubt_and_a_stricter_risk_lower_the_quota():
+    free = {"max_decrease": 1, "max_increase": math.inf, "b_ratio": 1.4}
+    quotas = [
+        decide(outlook(doubt=doubt, risk=risk, **free)).quota for doubt, risk in [(0, 0.2), (0.2, 0.2), (0.2, 0.02)]
+    ]
+    assert quotas[0] > quotas[1] > quotas[2] > 0
+
+
+def test_a_survey_settles_doubt_about_the_present_stock():
+    """A catch that may have left almost nothing closes the fishery, but not for good."""
+    known = outlook(1.0)
+    draws = known.draws._replace(biomass=np.geomspace(20, 800, DRAWS), past_biomass=known.truth.draws.past_biomass)
+    decision = decide(dataclasses.replace(known, truth=dataclasses.replace(known.truth, draws=draws)))
+    assert decision.quota == 0
+    assert decision.projection.catch[30].mean() > 0.8 * MSY
+
+
+def test_the_risk_limit_comes_before_the_limit_on_cuts():
+    decision = decide(outlook(0.9, last_quota=400))
+    assert (decision.set_by, decision.waived) == ("limit on risk", True)
+    assert decision.quota < 0.7 * 400
+    assert decision.projection.risk <= 0.05
+
+
+def test_a_projection_keeps_each_draw_and_gets_its_surveys_late():
+    stock = outlook(doubt=0.2, lag=2, interval=2)
+    decision = decide(stock)
+    growth_noise, survey_noise = projection._standard_normals(0, 90)
+    draws = stock.draws
+    for run in (0, 500, 999):
+        r, capacity, biomass = draws.growth["r"][run], draws.capacity[run], draws.biomass[run]
+        action, surveys = decision.rule.first_action, []
+        for year in range(40):
+            if year and year % 2 == 0:
+                action = decision.rule.next_action[action, np.abs(stock.surveys - surveys[year - 2]).argmin()]
+            assert decision.projection.biomass[year, run] == pytest.approx(biomass)
+            surveys.append(draws.catchability[run] * biomass * np.exp(0.2 * survey_noise[year, run] - 0.02))
+            biomass += r * biomass * (1 - biomass / capacity) - stock.quotas[action]
+            biomass *= np.exp(0.05 * growth_noise[year, run] - 0.05**2 / 2)
+
+
+def test_the_risk_is_the_discounted_share_of_years_below_the_limit():
+    """Without noise, the stock goes from 50 to 68, 93.4, 127.2 and 171.6; the limit is 150."""
+    unfished = projection.constant_catch(outlook(0.1, sigma_g=0.0), 0)
+    assert unfished.risk == pytest.approx((1 - 0.95**4) / (1 - 0.95**90))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"risk": 5}, "risk is 5; it must be above 0 and at most 0.5"),
+        ({"limit": 3000}, "a share of Bmsy"),
+        ({"max_decrease": -0.3}, "max_decrease is -0.3"),
+        ({"max_increase": 20}, "0.2 for 20%"),
+        ({"last_quota": math.nan}, "last_quota is nan"),
+        ({"interval": 0}, "interval is 0"),
+        ({"precautionary": False, "risk": 0.1}, "risk is for precautionary advice"),
+        ({"precautionary": True, "growth": "gp"}, "Gaussian process"),
+    ],
+)
+def test_bad_options_are_refused_before_the_fit(options, message):
+    with pytest.raises(jp.InputError, match=message):
+        jp.advise(**options)
