@@ -9,7 +9,6 @@ from .advice.fit import Fit as Fit
 from .advice.fitting import fit as fit
 from .advice.procedure import AdviceProcedure as AdviceProcedure
 from .advice.result import Advice as Advice
-from .advice.result import PrecautionaryAdvice as PrecautionaryAdvice
 from .analysis.information import ModelValues as ModelValues
 from .analysis.information import model_values as model_values
 from .analysis.sensitivity import sensitivity as sensitivity

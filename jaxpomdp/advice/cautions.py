@@ -1,28 +1,25 @@
-"""Warnings about an assessment, in plain words.
+"""Warnings about a stock's data and its fit, in plain words.
 
-The thresholds decide only what is said, never the quota. The messages and docs/commands.md quote them.
-MSY is the maximum sustainable yield, and K the carrying capacity.
+The thresholds decide only what is said, never the quota. The messages and the manual quote them.
 """
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxpomdp.assessment.api import StockFit
-from jaxpomdp.assessment.diagnostics.convergence import MAX_R_HAT, MIN_ESS
-from jaxpomdp.assessment.series import Series
-from jaxpomdp.management.mandate import Precaution
-from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS, SolvedStock, SurveyedStock, proven_share
-from jaxpomdp.problems.two_stage import OneKernel
+from jaxpomdp.assessment.diagnostics.adequacy import Check, convergence_check
+from jaxpomdp.assessment.history import History, summarised
+from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.formats.text import amount, list_years
 
-FEW_TRANSITIONS = 15
+_FEW_YEARS = 15
+_STALE_YEARS = 3
 _HEAVY_HARVEST_RATE = 0.7
 _NEGLIGIBLE_CATCH = 0.002  # Of the largest biomass. Catches in a unit a thousand times too large fall below it.
+_FIRST_YEARS, _SMALL_CATCH = 5, 0.1  # A fishery seems new if its first catches are below this share of its largest.
 _PRIOR_TAIL = 0.025
-_MAX_UNFISHED_RISK = 0.1
-_MAX_RELATIVE_GAP = 0.02  # Ten times the gap that the solver aims at.
-_MAX_YEARS_LISTED = 5
+_WIDEST_RATIO_INTERVAL = 10  # ICES accepts no fit whose intervals span more than an order of magnitude.
+_MOST_DRAWS_WITHOUT_SURPLUS = 0.05
 
 PROCESS_ONLY = (
     "The Gaussian process is fitted with process error only: its fit takes the surveys as exact, so their error "
@@ -38,39 +35,25 @@ _PARAMETER_NAMES = {
 }
 
 
-def amount(value: float, digits: int = 3) -> str:
-    """A number to a few significant digits, written out in full unless it is tiny or huge."""
-    if value == 0 or not 1e-6 <= abs(value) < 1e15:
-        return f"{value:.{digits}g}"
-    decimals = digits - 1 - int(np.floor(np.log10(abs(value))))
-    return f"{round(value, decimals):,.{max(decimals, 0)}f}"
-
-
-def list_years(years: np.ndarray) -> str:
-    """A few years in full, or many by their count and range."""
-    if years.size <= _MAX_YEARS_LISTED:
-        return ", ".join(map(str, years))
-    return f"{years.size} years from {years[0]} to {years[-1]}"
-
-
-def _about_data(fitted: SurveyedStock) -> Iterator[str]:
-    series = fitted.series
-    transitions = fitted.posterior.likelihood.transitions
-    if transitions < FEW_TRANSITIONS:
-        yield f"There are few years of data: the fit rests on {transitions} year-to-year changes, so the priors matter."
-    yield from about_emptying(series)
-    heavily_fished = ~series.emptied & (series.catch > _HEAVY_HARVEST_RATE * series.biomass)
-    if heavily_fished.any():
+def _about_data(posterior: Posterior) -> Iterator[str]:
+    series = posterior.series
+    observed_years = series.year[np.any([series.biomass > 0, *(index.observed for index in series.indices)], axis=0)]
+    if observed_years.size <= _FEW_YEARS:
+        yield f"There are few years of data: only {observed_years.size} have an observation, so the priors matter."
+    if series.quota_year - observed_years[-1] > _STALE_YEARS:
+        yield f"The last observation is from {observed_years[-1]}, so the stock since then rests on the model alone."
+    if (unknown := np.isnan(series.catch[:-1])).any():
         yield (
-            f"The catch approaches the biomass (over 70% of it) in {list_years(series.year[heavily_fished])}. "
-            "If biomass counts only spawners, the model overstates how fast a small stock grows back, "
-            "and the advice is too bold."
+            f"The catch is unknown in {list_years(series.year[:-1][unknown])}. The fit learns nothing about growth "
+            "from such a year."
         )
-    yield from about_units(series)
-
-
-def about_emptying(series: Series) -> Iterator[str]:
-    """Of catches that leave nothing of a surveyed biomass."""
+    biomass = np.median(posterior.history.biomass, 0)[: series.year.size] if series.indices else series.biomass
+    if (heavy := ~series.emptied & (series.catch > _HEAVY_HARVEST_RATE * biomass)).any():
+        yield (
+            f"The catch approaches the biomass (over 70% of it) in {list_years(series.year[heavy])}. A yearly step is "
+            "too coarse for such a stock, and the fit may overstate how fast it grows back, above all if the biomass "
+            "counts only spawners."
+        )
     if series.emptied.any():
         yield (
             f"The catch is at least the biomass in {list_years(series.year[series.emptied])}. The model cannot follow "
@@ -78,31 +61,27 @@ def about_emptying(series: Series) -> Iterator[str]:
         )
     if series.emptied[-1]:
         yield "The last catch is at least the last biomass, so the model expects almost no stock. Survey it again."
-
-
-def about_units(series: Series) -> Iterator[str]:
-    """Of figures that are surely wrong, in a series whose largest biomass is 1."""
-    if np.nan_to_num(series.catch).max() < _NEGLIGIBLE_CATCH:
+    if np.nan_to_num(series.catch).max() < _NEGLIGIBLE_CATCH * series.scale:
         yield "Catches never reach 0.2% of the largest biomass. Check that both are in the same units."
     if (series.biomass == 0).any():
         yield f"The biomass is zero in {list_years(series.year[series.biomass == 0])}, which the fit cannot use."
 
 
-def _about_fit(fitted: SurveyedStock) -> Iterator[str]:
-    posterior = fitted.posterior
-    diagnostics = posterior.diagnostics
-    if posterior.settings.is_gp:
+def _about_model(posterior: Posterior) -> Iterator[str]:
+    series, settings = posterior.series, posterior.settings
+    if settings.is_gp:
         yield PROCESS_ONLY
-    if not posterior.converged:
+    if settings.method != "nuts":
+        yield "This is a single best fit, so its intervals have no width and say nothing of its uncertainty."
+    begins_small = np.nanmax(series.catch[:_FIRST_YEARS], initial=0) < _SMALL_CATCH * np.nanmax(series.catch)
+    if series.indices and begins_small and "depletion" not in (settings.priors or {}):
         yield (
-            f"The chains did not converge: R-hat is {max(diagnostics.r_hat.values()):.3f} (it should be below "
-            f"{MAX_R_HAT}), there are {min(diagnostics.ess.values()):.0f} effective draws (at least {MIN_ESS} are "
-            f"needed) and {diagnostics.divergences} divergences. Do not rely on this advice."
+            "The first catches are small, but the default prior allows a stock that was depleted already. If the "
+            "fishery began with these data, say so, as with --prior 'depletion=lognormal(1,0.1)'."
         )
-    yield from pressed_priors(posterior)
 
 
-def pressed_priors(posterior: StockFit) -> Iterator[str]:
+def _pressed_priors(posterior: Posterior) -> Iterator[str]:
     """A warning for each parameter whose posterior median lies in a tail of its prior."""
     for name, prior_draws in posterior.prior_draws.items():
         rank = (prior_draws < np.median(posterior.draws[name])).mean()
@@ -116,107 +95,43 @@ def pressed_priors(posterior: StockFit) -> Iterator[str]:
             )
 
 
-def unfished_collapse_risk(assessment: SolvedStock) -> float:
-    """The exact probability that a stock at K, left alone, collapses within `PROJECTION_YEARS` years."""
-    stocks = assessment.grid.stocks
-    reference = assessment.reference
-    transition = assessment.problem.transition
-    assert isinstance(transition, OneKernel)
-    growth = np.asarray(transition.kernel)  # From escapement to next stock, which with no catch is the whole year.
-    # The probability of being at each stock without ever having collapsed.
-    surviving = np.eye(stocks.size)[np.abs(stocks - reference.capacity).argmin()]
-    for _ in range(PROJECTION_YEARS):
-        surviving = np.where(stocks >= reference.collapsed, surviving @ growth, 0)
-    return float(1 - surviving.sum())
+def about_fit(posterior: Posterior) -> list[str]:
+    """Those that need no diagnostics but the sampler's own."""
+    unconverged = [] if posterior.converged else [convergence_check(posterior).finding]
+    return [*unconverged, *_about_data(posterior), *_about_model(posterior), *_pressed_priors(posterior)]
 
 
-def _about_policy(assessment: SolvedStock) -> Iterator[str]:
-    reference = assessment.reference
-    scale = assessment.scale
-    if (risk := unfished_collapse_risk(assessment)) > _MAX_UNFISHED_RISK:
-        yield (
-            f"The fitted stock collapses even unfished: it has a {risk:.0%} chance of falling below a tenth of K "
-            f"within {PROJECTION_YEARS} years. Such a model favours taking the stock early; try another growth curve."
-        )
-    if (escapement := assessment.escapement_beyond_data) is not None:
-        least, greatest = assessment.observed_range
-        yield (
-            "The advice takes the stock outside the observed range: to an escapement of about "
-            f"{amount(escapement * scale)}, where the data run from {amount(least * scale)} to "
-            f"{amount(greatest * scale)}. Growth there rests on the model's shape, not on evidence."
-        )
-    if reference.optimal_escapement < reference.collapsed:
-        discount = float(assessment.problem.discount)
-        yield (
-            f"Discounting favours depletion: at a discount rate of {1 / discount - 1:.1%} a year, it pays to fish this "
-            "stock to below a tenth of K. The quota maximises discounted catch, not the stock's survival; try a "
-            "discount nearer to 1."
-        )
-    if assessment.quota > assessment.estimate.high:
-        yield (
-            "The quota is above any likely size of the stock. It means taking the whole stock, and is not an amount "
-            "that could be landed."
-        )
-    if assessment.quota > 2 * reference.msy:
-        yield (
-            f"The quota is {assessment.quota / reference.msy:.1f} times the maximum sustainable yield (MSY, "
-            f"{amount(reference.msy * scale)}), more than twice. The policy cuts a stock above its target down in one "
-            "year; this is not a catch that can be repeated."
-        )
+def about_checks(checks: list[Check]) -> Iterator[str]:
+    """A failure to find the stock's scale is told in full, and `about_fit` tells one to converge."""
+    subjects: dict[str, list[str]] = {}
+    for check in checks:
+        if check.result == "fail" and check.check == "scale":
+            yield check.finding
+        elif check.result == "fail" and check.check != "convergence":
+            subjects.setdefault(check.check, []).append(check.subject)
+    if subjects:
+        listed = "; ".join(f"{name} ({', '.join(names)})" for name, names in subjects.items())
+        yield f"The fit fails these diagnostics: {listed}."
 
 
-def _about_change(assessment: SolvedStock) -> Iterator[str]:
-    series, scale = assessment.series, assessment.scale
-    last = np.flatnonzero(~np.isnan(series.catch))[-1]
-    last_catch = series.catch[last]
-    if not (1 - Precaution.max_decrease) * last_catch <= assessment.quota <= (1 + Precaution.max_increase) * last_catch:
-        yield (
-            f"The quota of {amount(assessment.quota * scale)} is not within −{Precaution.max_decrease:.0%} and "
-            f"+{Precaution.max_increase:.0%} of the catch of {series.year[last]}, {amount(last_catch * scale)}. It "
-            "maximises discounted catch with no limit on change or on risk; --precautionary keeps to both."
-        )
+def about_status(history: History) -> Iterator[str]:
+    """Of reference points that are undefined, or too vague to use."""
+    if (share := (history.reference.msy == 0).mean()) > _MOST_DRAWS_WITHOUT_SURPLUS:
+        yield f"The stock has no surplus in {share:.0%} of the draws. Bmsy and the ratios describe only the others."
+    draws = history.reference_draws()
+    for quantity, name in (("b_ratio", "B/Bmsy"), ("u_ratio", "the harvest rate over u_msy")):
+        low, _, high = summarised(draws[quantity]).values()
+        if high > _WIDEST_RATIO_INTERVAL * low > 0:
+            yield f"The status is very uncertain: the 90% interval of {name} runs from {low:.2g} to {high:.2g}."
 
 
-def _about_accuracy(assessment: SolvedStock) -> Iterator[str]:
-    grid = assessment.grid
-    scale = assessment.scale
-    reference = assessment.reference
-    if grid.coarse_quota:
-        yield (
-            f"The grid is at its size limit of {grid.stocks.size} points, so a quota step "
-            f"({amount(grid.quota_step(reference.msy) * scale)}) is more than a fifth of the MSY "
-            f"({amount(reference.msy * scale)})."
-        )
-    share = proven_share(assessment.lower, float(assessment.solution.upper), reference.capacity)
-    if share is None or share >= 1 - _MAX_RELATIVE_GAP:
-        return
-    percent = math.floor(share * 1000) / 10
-    if grid.is_even:
-        yield f"The solver could only prove that the policy earns {percent}% of the best possible value."
-    else:
-        yield (
-            f"The policy is proven to earn at least {percent}% of the best possible value, and "
-            "may earn more. So small a stock needs an uneven grid, on which the solver's upper bound is looser."
-        )
-
-
-def _no_surplus(fitted: SurveyedStock) -> str:
-    if fitted.posterior.settings.name == "gp":
-        remedy = (
-            "The default prior suits an unfished stock near equilibrium. Try --growth gp-bold, a bolder prior, or "
-            "--growth gp-curve, which takes a fitted curve as the mean."
-        )
-    else:
-        remedy = "Try another --growth."
-    return (
-        "The fitted model predicts no surplus at any stock size, so it gives no quota: its best policy would be to "
-        f"take the whole stock at once. {remedy}"
-    )
-
-
-def cautions(fitted: SurveyedStock) -> list[str]:
-    """Every warning that applies. A model that was fitted but not solved has no surplus."""
-    if isinstance(fitted, SolvedStock):
-        about_quota = [*_about_policy(fitted), *_about_change(fitted), *_about_accuracy(fitted)]
-        return [*_about_data(fitted), *_about_fit(fitted), *about_quota]
-    return [_no_surplus(fitted), *_about_data(fitted), *_about_fit(fitted)]
+def about_range(escapements: Iterable[float], observed: tuple[float, float]) -> list[str]:
+    """Of the first escapement that the advice leads to which is more than a tenth outside those observed."""
+    least, greatest = observed
+    return [
+        f"The advice takes the stock outside the observed range: to an escapement of about {amount(escapement)}, where "
+        f"the data run from {amount(least)} to {amount(greatest)}. Growth there rests on the model's shape, not on "
+        "evidence."
+        for escapement in escapements
+        if not 0.9 * least <= escapement <= 1.1 * greatest
+    ][:1]

@@ -6,23 +6,21 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxpomdp.advice.advise import read_one_stock
+from jaxpomdp.advice.advise import Stock
 from jaxpomdp.advice.assessment import Assessment
-from jaxpomdp.advice.fit import Fit
-from jaxpomdp.advice.procedure import AdviceProcedure
-from jaxpomdp.assessment.api import fit_any
+from jaxpomdp.advice.procedure import RepeatedAdvice
 from jaxpomdp.assessment.models.observation import observed_series
-from jaxpomdp.assessment.priors import is_of_indices
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import check_count
 from jaxpomdp.formats.stocks.reader import Source
 from jaxpomdp.management.closed_loop.api import unconverged_warnings
 from jaxpomdp.management.closed_loop.blocks import Trial, run_in_blocks
 from jaxpomdp.management.closed_loop.cases import Case, standard_cases
-from jaxpomdp.management.closed_loop.conditioning import check_conditionable, choose_series, condition
+from jaxpomdp.management.closed_loop.conditioning import choose_series, condition
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction
 from jaxpomdp.management.closed_loop.results import ClosedLoop
 from jaxpomdp.management.closed_loop.world import Scenario
+from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
 from jaxpomdp.management.procedures.limits import LimitedChange
 from jaxpomdp.management.procedures.protocol import Procedure
@@ -64,6 +62,7 @@ class Evaluation:
     """The runs of every procedure in every case."""
 
     stock: Assessment
+    mandate: Mandate
     truth: FittedProduction  # As fitted.
     design: Design
     cases: list[Case]
@@ -74,29 +73,11 @@ class Evaluation:
     set_aside: int  # Earlier results that are for other data, options or code.
 
 
-def _advice_procedure(truth: FittedProduction, settings: FitSettings, timing: dict[str, Any]) -> AdviceProcedure:
-    """With the fit's own options. Its tables have only one series, so the priors of any other are left out."""
-    given, suffix = settings.priors or {}, truth.index_name.removeprefix("index")
-    priors = {name: prior for name, prior in given.items() if not is_of_indices(name)}
-    if not truth.absolute:
-        priors |= {name: prior for name, prior in given.items() if not name.startswith(("q_", "tau_"))}
-        priors |= {stem: given[stem + suffix] for stem in ("q", "tau") if stem + suffix in given}
-    return AdviceProcedure(
-        **timing,
-        absolute=truth.absolute,
-        growth=settings.growth,
-        sigma_m=settings.sigma_m,
-        priors=priors or None,
-        timing=None if truth.absolute else float(truth.timing),
-        seed=settings.seed,
-    )
-
-
-def standard_procedures(truth: FittedProduction, settings: FitSettings, design: Design) -> dict[str, Procedure]:
+def standard_procedures(truth: FittedProduction, design: Design) -> dict[str, Procedure]:
     """By the names that the report explains."""
     timing: dict[str, Any] = {} if design.interval is None else {"interval": design.interval}
     hockey_stick = AssessedHockeyStick(absolute=truth.absolute, **timing)
-    procedures: dict[str, Procedure] = {
+    return {
         NO_FISHING: ConstantCatch(0),
         "last catch": ConstantCatch(),
         "2 over 3": TwoOverThree(**timing),
@@ -105,9 +86,6 @@ def standard_procedures(truth: FittedProduction, settings: FitSettings, design: 
         "limited hockey stick": LimitedChange(hockey_stick, max_decrease=0.3, max_increase=0.2),
         "percentile rule": percentile_rule(absolute=truth.absolute, **timing),
     }
-    if design.with_advice:
-        procedures["advise"] = _advice_procedure(truth, settings, timing)
-    return procedures
 
 
 def _about_design(design: Design, truth: FittedProduction, series_count: int) -> Iterator[str]:
@@ -124,25 +102,28 @@ def evaluate_stock(
     data: Source,
     stock: str | None,
     settings: FitSettings,
+    mandate: Mandate,
     design: Design,
     folder_of: Callable[[str], Path],
     progress: Callable[[int, int], object] = lambda *_: None,
 ) -> Evaluation:
     """Fit a stock and run every case. Finished blocks are filed in the folder that the stock's name leads to."""
-    check_conditionable(settings)
+    settings.check_lognormal_curve("an operating model")
     cases = standard_cases(design.years)
     size = len(cases) * _MOST_PROCEDURES * design.replicates * design.years
     checks.check_memory("the evaluation", size, _ARRAYS_HELD, "use fewer replicates")
-    name, series, notes, _ = read_one_stock(data, stock, settings)
+    read = Stock.read(data, stock, settings, mandate)
     if design.index is not None:  # A wrong name is refused before the fit.
-        choose_series(observed_series(series, settings.sigma_m), design.index)
-    folder = folder_of(name)
+        choose_series(observed_series(read.series, settings.sigma_m), design.index)
+    folder = folder_of(read.name)
 
-    posterior = fit_any(series, settings)
-    truth, warnings = condition(posterior, design.index)
-    assessed = Assessment.of_fit(Fit({name: posterior}, {name: notes}), peels=0)
+    assessed = Assessment.of(read.fitted(), peels=0)
+    truth, warnings = condition(assessed.posterior, design.index, limit=mandate.limit)
     warnings = [*assessed.warnings, *warnings, *_about_design(design, truth, len(assessed.history.series))]
-    procedures = standard_procedures(truth, settings, design)
+    procedures = standard_procedures(truth, design)
+    if design.with_advice:
+        interval, past = design.interval or 1, assessed.posterior.series
+        procedures["advise"] = RepeatedAdvice(settings, mandate.held_for(interval), interval, past, truth.index_name)
 
     trials = {
         case.name: Trial(case.truth(truth), Scenario.of(design.years, design.lag, settings.seed, **case.scenario))
@@ -152,5 +133,5 @@ def evaluate_stock(
     for case_name, case_runs in runs.items():
         warnings += [f"In the case {case_name!r}, {warning}" for warning in unconverged_warnings(case_runs)]
     return Evaluation(
-        assessed, truth, design, cases, runs, warnings, len(blocks.results), blocks.reused, blocks.set_aside
+        assessed, mandate, truth, design, cases, runs, warnings, len(blocks.results), blocks.reused, blocks.set_aside
     )

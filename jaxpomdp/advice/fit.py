@@ -10,8 +10,9 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpomdp.assessment import arviz_export
-from jaxpomdp.assessment.api import StockFit, reconstruct
-from jaxpomdp.assessment.diagnostics.review import PEELS, review
+from jaxpomdp.assessment.diagnostics.adequacy import diagnose
+from jaxpomdp.assessment.diagnostics.retrospective import PEELS
+from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.ecology.noise import Noise
 from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.errors import InputError, check_choice, check_count
@@ -20,6 +21,7 @@ from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction
 from jaxpomdp.management.closed_loop.operating.surplus_production import LIMIT
 from jaxpomdp.management.planning.hidden_draws import FittedProblem, Resolution, fitted_problem
 from jaxpomdp.numerics.threads import in_threads
+from jaxpomdp.runs.settings import RunRecord
 
 _COLUMNS = [
     *("stock", "status", "parameter"),
@@ -28,11 +30,11 @@ _COLUMNS = [
 ]
 
 
-def _summary_rows(stock: str, posterior: StockFit) -> list[dict[str, Any]]:
+def _summary_rows(stock: str, posterior: Posterior) -> list[dict[str, Any]]:
     """A row for each parameter."""
     diagnostics = posterior.diagnostics
     rows = []
-    for parameter, draws in posterior.draws_in_data_units().items():
+    for parameter, draws in posterior.draws.items():
         q05, median, q95 = np.quantile(draws, [0.05, 0.5, 0.95])
         rows.append(
             {
@@ -57,7 +59,8 @@ def _summary_rows(stock: str, posterior: StockFit) -> list[dict[str, Any]]:
 class Fit(Dynamics):
     """The posteriors of one or more stocks, as `fit` returns them. `fit[name]` picks one.
 
-    A fit of one stock with a survey of biomass can stand for `growth` in a harvest problem, in the data's units.
+    `advise` takes a fit in place of a table. A fit of one stock with a survey of biomass can stand for `growth` in
+    a harvest problem, in the data's units.
 
     Attributes:
         stocks: The stocks' names.
@@ -65,8 +68,9 @@ class Fit(Dynamics):
         draws: For a fit of one stock, each parameter's draws in the data's units, with axes `[chain, draw]`.
     """
 
-    _results: Mapping[str, StockFit | str]  # A string says why there is no posterior.
+    _results: Mapping[str, Posterior | str]  # A string says why there is no posterior.
     _notes: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # On how each stock was read.
+    _record: RunRecord = dataclasses.field(default_factory=lambda: RunRecord("fit"))
 
     @property
     def stocks(self) -> tuple[str, ...]:
@@ -84,7 +88,7 @@ class Fit(Dynamics):
     @property
     def draws(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
         """Each parameter's draws in the data's units, with axes `[chain, draw]`. The fit must be of one stock."""
-        return self._single_posterior().draws_in_data_units()
+        return dict(self._posterior.draws)
 
     def to_frame(self) -> pd.DataFrame:
         """Summarise every posterior, in the data's units.
@@ -113,7 +117,7 @@ class Fit(Dynamics):
         Returns:
             A row for each stock and quantity, with the columns `stock`, `quantity`, `q05`, `median` and `q95`.
         """
-        return self._for_each_stock(lambda posterior: reconstruct(posterior).reference_table())
+        return self._for_each_stock(lambda posterior: posterior.history.reference_table())
 
     def trajectories(self) -> pd.DataFrame:
         """Each stock's past, smoothed: every year's estimate rests on all the data.
@@ -122,7 +126,7 @@ class Fit(Dynamics):
             A row for each stock, quantity and year, with the columns `stock`, `quantity`, `year`, `q05`, `median` and
                 `q95`. The quantities are `biomass` at the start of the year, `harvest_rate`, `b_ratio` and `u_ratio`.
         """
-        return self._for_each_stock(lambda posterior: reconstruct(posterior).trajectory_table())
+        return self._for_each_stock(lambda posterior: posterior.history.trajectory_table())
 
     def diagnose(self, peels: int = PEELS) -> pd.DataFrame:
         """Check each stock's fit: its convergence, its scale, its residuals, and how refits revise and forecast.
@@ -136,7 +140,7 @@ class Fit(Dynamics):
                 `result` ("pass", "fail" or "not tested") and `finding`, which is a sentence.
         """
         check_count("peels", peels, 0)
-        return self._for_each_stock(lambda posterior: pd.DataFrame(review(posterior, peels).checks))
+        return self._for_each_stock(lambda posterior: pd.DataFrame(diagnose(posterior, peels)[0]))
 
     def operating_model(
         self, index: str | None = None, *, autocorrelation: float = 0.0, limit: float = LIMIT
@@ -165,7 +169,7 @@ class Fit(Dynamics):
             InputError: If the fit holds several stocks, is of a Gaussian process or has additive noise; if nothing is
                 known of the stock in its last year; or if no draw is left.
         """
-        truth, cautions = condition(self._single_posterior(), index, autocorrelation, limit)
+        truth, cautions = condition(self._posterior, index, autocorrelation, limit)
         for caution in cautions:
             warnings.warn(caution, stacklevel=2)
         return truth
@@ -204,7 +208,7 @@ class Fit(Dynamics):
         Raises:
             InputError: If an argument is not valid, or `operating_model` would raise.
         """
-        truth, cautions = condition(self._single_posterior(), index)
+        truth, cautions = condition(self._posterior, index)
         for caution in cautions:
             warnings.warn(caution, stacklevel=2)
         return fitted_problem(truth, Resolution(draws, stocks, surveys), discount, survey_lag, **limits)
@@ -218,7 +222,7 @@ class Fit(Dynamics):
                 `biomass` and `harvest_rate` by year. A fit to a survey alone has only the parameters if it is of a
                 Gaussian process, or has over 2,000 draws.
         """
-        return arviz_export.to_arviz(self._single_posterior())
+        return arviz_export.to_arviz(self._posterior)
 
     def outcomes(self, escapement: Float[Array, " state"]) -> tuple[Float[Array, "draw state"], Noise]:
         """Predict next year's stock under up to 128 draws, evenly spaced through the chains.
@@ -233,17 +237,17 @@ class Fit(Dynamics):
         Raises:
             InputError: If the fit holds several stocks, or its stock could not be fitted, or has only relative indices.
         """
-        return self._single_posterior().outcomes(escapement)
+        return self._posterior.outcomes(escapement)
 
     def __getitem__(self, stock: str) -> "Fit":
         """The fit of the named stock alone."""
         check_choice("stock", stock, self._results)
-        return Fit({stock: self._results[stock]}, self._notes)
+        return Fit({stock: self._results[stock]}, self._notes, self._record.as_command("fit", stock=stock))
 
     def __repr__(self) -> str:
         return repr(self.to_frame())
 
-    def _for_each_stock(self, table_of: Callable[[StockFit], pd.DataFrame]) -> pd.DataFrame:
+    def _for_each_stock(self, table_of: Callable[[Posterior], pd.DataFrame]) -> pd.DataFrame:
         """The stocks' tables as one, with a warning for any stock that is left out or cannot be trusted."""
         fitted = {stock: result for stock, result in self._results.items() if not isinstance(result, str)}
         if not fitted:
@@ -252,10 +256,23 @@ class Fit(Dynamics):
             warnings.warn(f"Left out, since they could not be fitted: {', '.join(failed)}.", stacklevel=3)
         if unconverged := [stock for stock, posterior in fitted.items() if not posterior.converged]:
             warnings.warn(f"The fit did not converge for {', '.join(unconverged)}.", stacklevel=3)
-        tables = dict(zip(fitted, in_threads(table_of, fitted.values()), strict=True))
+        tables = dict(zip(fitted, in_threads(table_of, map(Posterior.without_history, fitted.values())), strict=True))
         return pd.concat(tables, names=["stock"]).reset_index("stock").reset_index(drop=True)
 
-    def _single_posterior(self) -> StockFit:
+    def _parameter_table(self) -> pd.DataFrame:
+        """For a fit of one stock."""
+        return self.to_frame().drop(columns=["stock", "status", "reason"])
+
+    def _reading_notes(self) -> list[str]:
+        """Likewise, how its table was read."""
+        series, sigma_m = self._posterior.series, self._posterior.settings.sigma_m
+        about_cv = (
+            f"Past surveys have the errors of the cv column; future ones, and any without a cv, have {sigma_m:g}."
+        )
+        return self._notes.get(self.stocks[0], []) + [about_cv] * (not series.indices and not np.isnan(series.cv).all())
+
+    @property
+    def _posterior(self) -> Posterior:
         if len(self._results) != 1:
             raise InputError(f"this fit holds {len(self._results)} stocks; pick one, as in fit[{self.stocks[0]!r}]")
         ((stock, result),) = self._results.items()

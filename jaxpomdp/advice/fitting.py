@@ -2,21 +2,35 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
+
+import numpyro.distributions as dist
 
 from jaxpomdp.advice.cautions import PROCESS_ONLY
 from jaxpomdp.advice.fit import Fit
-from jaxpomdp.assessment.api import StockFit, fit_any
+from jaxpomdp.assessment.api import fit_stocks
 from jaxpomdp.assessment.diagnostics.adequacy import scale_check
-from jaxpomdp.assessment.models.index_model import IndexPosterior
-from jaxpomdp.assessment.models.survey_fit import fit_series
+from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.assessment.priors import GivenPriors
 from jaxpomdp.assessment.reading import check_names, distinct_notes, read_series
-from jaxpomdp.assessment.samplers.batches import first_attempts
-from jaxpomdp.assessment.settings import DEFAULT_SIGMA_M, FitSettings, GrowthModel, Timing
-from jaxpomdp.errors import InputError
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.settings import FitSettings, GrowthModel, Timing
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.numerics import retracing
-from jaxpomdp.numerics.threads import in_threads
+from jaxpomdp.runs.settings import RunRecord, python_only
+
+
+def record_of_fit(data: Source | None, stock: str | None, settings: FitSettings, has_indices: bool) -> RunRecord:
+    """A settings file has its priors as text in the data's units. Any other is described, but cannot be read back."""
+
+    def recorded(name: str, prior: Any) -> Any:
+        if isinstance(prior, dist.Distribution):
+            arguments = ", ".join(f"{key}={getattr(prior, key)}" for key in prior.arg_constraints)
+            return python_only(f"{type(prior).__name__}({arguments})")
+        is_relative = not has_indices and not isinstance(prior, str) and name in settings.amounts
+        return python_only(f"{prior} times the largest biomass") if is_relative else prior
+
+    priors = {name: recorded(name, prior) for name, prior in (settings.priors or {}).items()}
+    return RunRecord.of("fit", file=data, stock=stock, **vars(settings) | {"priors": priors or None})
 
 
 def fit(
@@ -94,19 +108,9 @@ def fit(
         >>> print(f"K is about {round(medians['K'], -3):.0f}")
         K is about 1000
     """
-    settings = FitSettings(
-        growth=growth,
-        sigma_m=DEFAULT_SIGMA_M if sigma_m is None else sigma_m,
-        noise=noise,
-        order=order,
-        priors=priors,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        seed=seed,
-        method=method,
-        timing=timing,
-    )
+    sampling = {"method": method, "chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
+    model = {"growth": growth, "sigma_m": sigma_m, "noise": noise, "order": order, "priors": priors, "timing": timing}
+    settings = FitSettings.of(**model, **sampling)
     if settings.is_gp and sigma_m:
         warnings.warn(f"sigma_m is not used. {PROCESS_ONLY}", stacklevel=2)
     stocks = read_series(data, stock)
@@ -114,28 +118,14 @@ def fit(
     for note in distinct_notes(stocks):
         warnings.warn(note, stacklevel=2)
 
-    readable = {name: stock.series for name, stock in stocks.items() if not isinstance(stock.series, str)}
-    attempts = first_attempts(readable, settings)
-
-    def posterior_or_reason(name: str) -> StockFit | str:
-        series = stocks[name].series
-        if isinstance(series, str):
-            return series
-        try:
-            return fit_series(series, settings, attempts[name]) if name in attempts else fit_any(series, settings)
-        except InputError as error:
-            return str(error)
-
-    results = {}
-    with retracing.unchanging(settings):  # A user's own curve is traced once, not for each stock and each round.
-        for name, result in zip(stocks, in_threads(posterior_or_reason, stocks), strict=True):
-            results[name] = result
-            if progress is not None:
-                progress(len(results), len(stocks))
+    all_series = {name: stock.series for name, stock in stocks.items()}
+    have_indices = all(series.indices for series in all_series.values() if isinstance(series, Series))
+    record = record_of_fit(data, stock, settings, have_indices)
+    results = fit_stocks(all_series, settings, progress or (lambda *_: None))
     for name, result in results.items():
-        if isinstance(result, IndexPosterior) and (check := scale_check(result)).result == "fail":
+        if isinstance(result, Posterior) and result.series.indices and (check := scale_check(result)).result == "fail":
             warnings.warn(f"{name}: {check.finding}", stacklevel=2)
-    fitted = Fit(results, {name: stock.notes for name, stock in stocks.items()})
+    fitted = Fit(results, {name: stock.notes for name, stock in stocks.items()}, record)
     if len(results) == 1:
-        fitted._single_posterior()  # Raises if there is none.
+        _ = fitted._posterior  # Raises if there is none.
     return fitted

@@ -1,30 +1,32 @@
-"""`AdviceProcedure`: what `advise` would say, as a procedure that a closed loop can test."""
+"""What `advise` would say, as a procedure that a closed loop can test."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxpomdp.advice.bare_quota import BareQuota, bare_quota
-from jaxpomdp.assessment.priors import GivenPriors
+from jaxpomdp.assessment.api import fit_stock
+from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.assessment.reading import StockSeries, check_names
 from jaxpomdp.assessment.series import Index, Series
-from jaxpomdp.assessment.settings import DEFAULT_SIGMA_M, FitSettings, GrowthModel, Timing
-from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.management.closed_loop.conditioning import check_conditionable
-from jaxpomdp.management.mandate import Precaution
-from jaxpomdp.management.planning.surveyed import check_discount
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.errors import InputError, check_choice, check_count
+from jaxpomdp.management.closed_loop.conditioning import NoStockError
+from jaxpomdp.management.decision import decide
+from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.protocol import ReplicateError, records
 from jaxpomdp.numerics.threads import in_threads
 
 ByYear = Float[np.ndarray, " year"]
 
 
-class _Memory(NamedTuple):
-    """The latest advice."""
+class _Advised(NamedTuple):
+    """One replicate's latest advice."""
 
-    by_replicate: list[BareQuota]
+    quota: float
+    posterior: Posterior | None = None  # For the next fit to start from.
+    memory: Any = None  # The rule's own.
 
 
 def _was_emptied(series: Series) -> bool:
@@ -34,58 +36,16 @@ def _was_emptied(series: Series) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class AdviceProcedure:
-    """A procedure that sets the quota which `advise` would give for each replicate's catches and index.
+class RepeatedAdvice:
+    """Advice on a stock's real series, as it is continued by each replicate's catches and by one survey or index."""
 
-    Every decision fits every replicate. That takes seconds, except for precautionary advice from an index, where each
-    fit after the first starts from the last one's draws and takes a tenth of a second. The limits on change are from
-    the procedure's own last quota, and at first from the last catch. The fishery is closed where `advise` has no quota
-    to give: if the model has no surplus, or a catch took all that the last survey of biomass found. A relative index of
-    exactly zero counts as missing, as it does for `advise`.
+    settings: FitSettings
+    mandate: Mandate
+    interval: int
+    past: Series
+    followed: str  # That survey's or index's column.
 
-    Args:
-        precautionary: As for `advise`, so by default True unless the index is absolute.
-        interval: The years that a quota holds.
-        absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
-        risk: For precautionary advice, as for `advise`.
-        limit: Likewise.
-        max_decrease: Likewise.
-        max_increase: Likewise.
-        growth: The growth model, as for `advise`.
-        sigma_m: The lognormal error that a survey of biomass is taken to have.
-        discount: The weight of next year's catch.
-        priors: Replacements for the default priors, as for `advise`.
-        timing: The share of the year gone when a relative index is taken to be observed.
-        seed: The seed of the sampler, which is the same for every fit.
-
-    Raises:
-        InputError: If an option is not valid.
-    """
-
-    precautionary: bool | None = None
-    interval: int = 1
-    _: dataclasses.KW_ONLY
-    absolute: bool = False
-    risk: float | None = None
-    limit: float | None = None
-    max_decrease: float | None = None
-    max_increase: float | None = None
-    growth: GrowthModel = "beverton-holt"
-    sigma_m: float = DEFAULT_SIGMA_M
-    discount: float = 0.95
-    priors: GivenPriors | None = None
-    timing: Timing | None = None
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        check_count("interval", self.interval)
-        check_discount(self.discount)
-        any_table = StockSeries(self._series(np.ones(1), np.ones(1)), [])
-        check_names({"": any_table}, self._settings)
-        if self._precaution.wanted:
-            check_conditionable(self._settings)
-
-    def unconverged(self, memory: _Memory) -> Bool[np.ndarray, " replicate"]:
+    def unconverged(self, memory: list[_Advised]) -> Bool[np.ndarray, " replicate"]:
         """Tell whether the chains of the latest fits fell short.
 
         Args:
@@ -94,18 +54,17 @@ class AdviceProcedure:
         Returns:
             A flag for each replicate.
         """
-        return np.array([not advice.converged for advice in memory.by_replicate])
+        return np.array([last.posterior is not None and not last.posterior.converged for last in memory])
 
     def __call__(
-        self, catch: ArrayLike, index: ArrayLike, memory: _Memory | None
-    ) -> tuple[Float[np.ndarray, " replicate"], _Memory]:
+        self, catch: ArrayLike, index: ArrayLike, memory: list[_Advised] | None
+    ) -> tuple[Float[np.ndarray, " replicate"], list[_Advised]]:
         """The quota, and the memory for the next call."""
         catches, indices = (np.asarray(values, float) for values in records(catch, index))
 
-        def advise_one(replicate: int) -> BareQuota:
+        def advise_one(replicate: int) -> _Advised:
             try:
-                last = None if memory is None else memory.by_replicate[replicate]
-                return self._advise(catches[replicate], indices[replicate], last)
+                return self._advise(catches[replicate], indices[replicate], memory[replicate] if memory else None)
             except InputError as error:
                 raise ReplicateError(replicate, str(error)) from error
 
@@ -116,36 +75,54 @@ class AdviceProcedure:
         distinct = list(first_with_data.values())
         advice = dict(zip(distinct, in_threads(advise_one, distinct), strict=True))
         by_replicate = [advice[replicate] for replicate in fitted_as]
-        return np.array([own.quota or 0.0 for own in by_replicate]), _Memory(by_replicate)
+        return np.array([own.quota for own in by_replicate]), by_replicate
 
-    @property
-    def _precaution(self) -> Precaution:
-        limits = {name: getattr(self, name) for name in ("risk", "limit", "max_decrease", "max_increase")}
-        precaution = Precaution.of(self.precautionary, **limits)
-        if precaution.applies_to(self._series(np.ones(1), np.ones(1))):
-            return dataclasses.replace(precaution, wanted=True, interval=self.interval)
-        return precaution
-
-    @property
-    def _settings(self) -> FitSettings:
-        return FitSettings(self.growth, self.sigma_m, priors=self.priors, seed=self.seed, timing=self.timing)
-
-    def _series(self, catch: ByYear, index: ByYear) -> Series:
-        """As read from a table with the columns year, catch, and biomass or index."""
-        year, blank = np.arange(1, catch.size + 1), np.full(catch.size, np.nan)
-        if self.absolute:
-            return Series.from_records(year, index, catch)
-        return Series.from_records(year, blank, catch, indices=[Index("", index, blank, blank)])
-
-    def _advise(self, catch: ByYear, index: ByYear, last: BareQuota | None) -> BareQuota:
+    def _advise(self, catch: ByYear, index: ByYear, last: _Advised | None) -> _Advised:
         for name, values in (("catch", catch), ("index", index)):
             if (invalid := (values < 0) | np.isinf(values)).any():
                 raise InputError(f"its {name} has {values[invalid][0]:g}; it must be zero or more, or NaN if unknown")
-        series = self._series(catch, index)
+        series, mandate = self.past.continued(catch, self.followed, index), self.mandate
         if _was_emptied(series):
-            return BareQuota(None, converged=True)
-        precaution = dataclasses.replace(self._precaution, last_quota=None if last is None else last.quota or 0.0)
-        advice = bare_quota(series, self._settings, self.discount, precaution, last and last.posterior)
-        if not np.isfinite(advice.quota or 0.0):
-            raise InputError(f"the fit gives a quota of {advice.quota}")
-        return advice
+            return _Advised(0.0)
+        if last is not None and mandate.precautionary:
+            mandate = dataclasses.replace(mandate, last_quota=last.quota)
+        posterior = fit_stock(series, self.settings, last.posterior if last else None)
+        try:
+            decision = decide(posterior, mandate, last.memory if last else None)
+        except NoStockError:
+            return _Advised(0.0, posterior.without_history())
+        return _Advised(decision.quota or 0.0, posterior.without_history(), decision.recommended.memory)
+
+
+class AdviceProcedure(RepeatedAdvice):
+    """A procedure that sets the quota which `advise` would give for each replicate's catches and index.
+
+    Every decision fits every replicate. For a survey of biomass that takes a second or more. With a relative index,
+    each fit after the first starts from the last one's draws, and takes a tenth of a second. The limits on change are
+    from the procedure's own last quota. The fishery is closed where `advise` has no quota to give: if the model has no
+    surplus, or no stock is left. A relative index of exactly zero counts as missing, as it does for `advise`.
+
+    Args:
+        precautionary: Whether the limits bind the rule, as for `advise`.
+        interval: The years that a quota holds.
+        absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
+        **options: Any of `advise` that its quota depends on: `rule`, `discount`, the limits, and those of the fit.
+
+    Raises:
+        InputError: If an option is not valid.
+    """
+
+    def __init__(
+        self, precautionary: bool | None = True, interval: int = 1, *, absolute: bool = False, **options: Any
+    ) -> None:
+        check_count("interval", interval)
+        of_fit, of_mandate = vars(FitSettings()), vars(Mandate())
+        for name in options:
+            check_choice("option", name, [*of_fit, *of_mandate])
+        settings = FitSettings.of(**{name: options.pop(name) for name in of_fit if name in options})
+        mandate = Mandate.of(precautionary=precautionary, **options).held_for(interval)
+        mandate.check_for(settings)
+        blank = np.full(1, np.nan)
+        no_past = Series(np.ones(1, int), blank, blank, blank, () if absolute else (Index("", blank, blank, blank),))
+        check_names({"": StockSeries(no_past, [])}, settings)
+        super().__init__(settings, mandate, interval, no_past, "biomass" if absolute else "index")

@@ -4,18 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxpomdp.assessment.api import StockFit, reconstruct
+from jaxpomdp.assessment.posterior import Posterior
 
 
-def to_arviz(posterior: StockFit) -> Any:
+def to_arviz(posterior: Posterior) -> Any:
     """`InferenceData` before ArviZ 1.0, and a `DataTree` from then on."""
     try:
         import arviz
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError("to_arviz needs ArviZ, which jaxpomdp's extra 'arviz' installs") from error
 
-    history = reconstruct(posterior)
-    draws = posterior.draws_in_data_units()
+    history, draws = posterior.history, dict(posterior.draws)
     shape = next(iter(draws.values())).shape
     by_year = {"biomass": history.biomass, "harvest_rate": history.harvest_rate}
     if len(history.biomass) == np.prod(shape):  # Otherwise only some of the draws have these.
@@ -24,7 +23,7 @@ def to_arviz(posterior: StockFit) -> Any:
     observed = {one.label: one.observed for one in history.series}
     groups = {
         "posterior": draws,
-        "prior": {name: values[None] for name, values in posterior.prior_draws_in_data_units().items()},
+        "prior": {name: values[None] for name, values in posterior.prior_draws.items()},
         "observed_data": observed,
         "constant_data": {"catch": history.catch},
     }

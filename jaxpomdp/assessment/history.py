@@ -1,6 +1,6 @@
 """A stock's past as its fit sees it, draw by draw: its biomass, its reference points, and the fit to each series."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,18 @@ class SeriesFit(NamedTuple):
         """On the log scale, about the posterior median."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(self.observed / summarised(self.fitted)["median"])
+
+
+class Present(NamedTuple):
+    """Each draw's stock as the quota's year begins, with all else that its future depends on."""
+
+    biomass: Float[np.ndarray, " draw"]  # Zero if the draw could not have given the last catch.
+    capacity: Float[np.ndarray, " draw"]
+    growth: dict[str, Any]  # The curve's parameters.
+    unit: float  # Of that curve's stocks, in the data's.
+    sigma_g: Float[np.ndarray, " draw"]
+    catchability: Float[np.ndarray, "series draw"]
+    extra_error: Float[np.ndarray, "series draw"]
 
 
 class History(NamedTuple):

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpomdp.advice.cautions import list_years
 from jaxpomdp.assessment.priors import index_parameter_names, is_of_indices
 from jaxpomdp.assessment.series import Index, Series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.formats.stocks.reader import Source, merged_notes, read_each_stock
+from jaxpomdp.formats.text import list_years
 
 
 class StockSeries(NamedTuple):
@@ -59,6 +59,17 @@ def read_series(data: Source, stock: str | None = None) -> dict[str, StockSeries
             raise InputError(read.series)
         stocks[name] = read
     return stocks
+
+
+def read_one_stock(data: Source, stock: str | None, settings: FitSettings) -> tuple[str, Series, list[str]]:
+    """The name, series and notes of the table's only stock, or of the named one."""
+    stocks = read_series(data, stock)
+    name, (series, notes) = next(iter(stocks.items()))
+    if len(stocks) > 1:
+        raise InputError(f"the table has {len(stocks)} stocks; choose one with --stock, such as {name!r}")
+    assert not isinstance(series, str)  # `read_series` raises for a bad stock that is alone.
+    check_names(stocks, settings)
+    return name, series, notes
 
 
 def distinct_notes(stocks: Mapping[str, StockSeries]) -> list[str]:

@@ -100,6 +100,24 @@ class Series:
         indices = tuple(index._replace(value=censored(index.value)) for index in self.indices)
         return dataclasses.replace(self, biomass=censored(self.biomass), indices=indices)
 
+    def continued(self, catch: Float[np.ndarray, " year"], label: str, values: Float[np.ndarray, " year"]) -> Self:
+        """With more catches, and more values of the survey or index in this column. Both start in its first year."""
+        years = max(self.year.size, catch.size)
+
+        def padded(column: Float[np.ndarray, " year"]) -> Float[np.ndarray, " year"]:
+            return np.append(column, np.full(years - column.size, np.nan))
+
+        def filled(known: Float[np.ndarray, " year"], new: Float[np.ndarray, " year"] | None) -> np.ndarray:
+            return padded(known) if new is None else np.where(np.isnan(padded(known)), padded(new), padded(known))
+
+        added = {label: values}
+        indices = [
+            Index(one.name, filled(one.value, added.get(one.own("index"))), padded(one.se), padded(one.timing))
+            for one in self.indices
+        ]
+        biomass, year = filled(self.biomass, added.get("biomass")), self.year[0] + np.arange(years)
+        return self.from_records(year, biomass, filled(self.catch, catch), padded(self.cv), indices)
+
     def with_timing(self, timing: float | Mapping[str, float]) -> Self:
         """With one timing for every index, or with those of the named ones replaced."""
 
@@ -114,6 +132,11 @@ class Series:
         # A lognormal whose logarithm has standard deviation σ has cv² = exp(σ²) − 1.
         from_cv = self.cv * self.biomass if additive else np.sqrt(np.log1p(self.cv**2))
         return np.where(np.isnan(from_cv), sigma_m, from_cv)
+
+    @property
+    def quota_year(self) -> int:
+        """The last year if its catch is still open, otherwise the next."""
+        return int(self.year[-1]) + int(not np.isnan(self.catch[-1]))
 
     @property
     def scale(self) -> float:

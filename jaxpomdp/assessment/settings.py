@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 from jaxpomdp.assessment.models.gaussian_process import GaussianProcess
 from jaxpomdp.assessment.models.likelihood import NOISES
@@ -40,6 +40,11 @@ class FitSettings:
     seed: int = 0
     method: str = "nuts"
     timing: Timing | None = None
+
+    @classmethod
+    def of(cls, **options: Any) -> Self:
+        """From a user's arguments, where None is the default."""
+        return cls(**{name: value for name, value in options.items() if value is not None})
 
     def __post_init__(self) -> None:
         if isinstance(self.growth, Curve):
@@ -94,6 +99,21 @@ class FitSettings:
         """Whether the process noise is in the stock's units."""
         return self.is_gp or self.noise == "normal"
 
+    @property
+    def amounts(self) -> list[str]:
+        """The parameters that are in the stock's units, in whichever model has them."""
+        return ["K", "C", "length", "amplitude", *["sigma_g"] * self.is_additive]
+
+    def check_lognormal_curve(self, purpose: str) -> None:
+        """Refuse a model whose draws are not curves with lognormal noise, which a simulated run can keep throughout."""
+        if self.is_gp:
+            raise InputError(
+                "growth is a Gaussian process, whose draws are not single curves that a replicate could keep; "
+                f"for {purpose}, fit a curve such as beverton-holt or pella-tomlinson"
+            )
+        if self.is_additive:
+            raise InputError(f"noise is 'normal'; for {purpose} it must be lognormal or lognormal-median")
+
     def survey_priors(self, scale: float) -> ModelPriors:
         """A prior or a fixed value for every parameter of a stock with no index, whose largest biomass is `scale`."""
         given = self.priors or {}
@@ -104,5 +124,4 @@ class FitSettings:
                     f"the prior for {name} is text, in the data's units, which this curve cannot convert; from Python, "
                     "give a numpyro distribution for a stock in units of its largest biomass"
                 )
-        amounts = ["K", "C", "length", "amplitude", *(["sigma_g"] if self.is_additive else [])]
-        return survey_priors(self.name, given, dict.fromkeys(amounts, scale))
+        return survey_priors(self.name, given, dict.fromkeys(self.amounts, scale))

@@ -8,112 +8,60 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, output, reading, terminal
+from jaxpomdp.cli import options, terminal
+from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.formats.files import safe_name
 from jaxpomdp.reporting import contents
 
 if TYPE_CHECKING:
-    from jaxpomdp.advice.result import Advice, PrecautionaryAdvice
+    from jaxpomdp.advice.result import Advice
 
-
-_STAGES = 4  # Fitting, solving, weighing the evidence and writing the report. Comparing models adds one.
-
-
-def _show_decision(advice: "PrecautionaryAdvice", quota: str) -> None:
-    from jaxpomdp.reporting import precautionary_wording as words
-
-    style = "bold red" if advice.status == "rebuilding" else "bold green"
-    terminal.say(f"Quota for {words.years(advice)}: {quota} ({words.change(advice)}), {advice.status}", style)
-    if advice.reason not in advice.warnings:
-        terminal.say(advice.reason)
-    for sentence in (words.status, words.risk, words.cost):
-        terminal.say(sentence(advice))
-    terminal.show_table(*words.catch_options(advice))
-    terminal.say(words.value(advice))
+_STAGES = 4  # Fitting, deciding, weighing the evidence and writing the report.
 
 
 def _show(advice: "Advice") -> None:
     """Print the advice for a person to read."""
-    # These load JAX, which `--help` must not wait for.
-    from jaxpomdp.advice.cautions import amount
-    from jaxpomdp.advice.result import HOCKEY_STICK, PrecautionaryAdvice, quota_figures
-    from jaxpomdp.reporting import assessment_wording, wording
+    from jaxpomdp.reporting.summary import headline, lead, short_evidence  # It loads JAX, which `--help` must not.
 
     terminal.say(advice.stock, "bold")
-    if advice.quota is None:
-        terminal.say(f"No quota for {advice.year}", "bold red")
-    elif isinstance(advice, PrecautionaryAdvice):
-        _show_decision(advice, amount(advice.quota))
-    elif advice.status == HOCKEY_STICK:
-        terminal.say(f"Quota for {advice.year}: {amount(advice.quota)}, by the {HOCKEY_STICK}", "bold green")
-        terminal.say(f"Stock in {advice.year}: {wording.estimate(advice)}")
-        terminal.show_table(*assessment_wording.reference_points(advice.tables))
-    else:
-        figures = quota_figures(advice)
-        terminal.say(f"Quota for {advice.year}: {amount(figures.quota)}", "bold green")
-        terminal.say(f"Stock in {advice.year}: {wording.estimate(advice)}; MSY {amount(figures.msy)}")
-        terminal.say(wording.proof(advice))
-        terminal.show_table(*wording.policies(advice))
-        terminal.say(wording.best_rule(advice))
-        terminal.say(wording.better_survey(advice))
-    if "models" in advice.tables:
-        terminal.show_table(*wording.models(advice))
-        terminal.say("Regret / collapse risk of each row's policy, if the column's model is true:")
-        terminal.show_table(*wording.comparison(advice))
-    if "curves" in advice.tables:
-        terminal.show_table(*assessment_wording.curves(advice.tables))
-    for note in advice.notes:
-        terminal.say(note)
+    terminal.say(headline(advice), "bold red" if advice.status in ("rebuilding", "no surplus") else "bold green")
+    for part in (*lead(advice), *short_evidence(advice), *advice.notes):
+        if isinstance(part, str):
+            terminal.say(part)
+        else:
+            terminal.show_table(*part)
     for warning in advice.warnings:
-        terminal.say(f"Warning: {warning}", "yellow")
+        if warning != advice.reason:
+            terminal.say(f"Warning: {warning}", "yellow")
 
 
-@reading.reads_stocks
+@recorded(options.DECIDING, options.FITTING, options.READING)
 def advise(
-    file: Annotated[Path | None, typer.Argument(help=f"{reading.STOCKS_HELP} By default, a simulated stock.")] = None,
+    run: Run,
+    file: Annotated[Path | None, typer.Argument(help=f"{options.STOCKS_HELP} By default, a simulated stock.")] = None,
     stock: options.Stock = None,
-    growth: options.Growth = "beverton-holt",
-    sigma_m: options.SigmaM = 0.1,
-    discount: options.Discount = 0.95,
-    prior: options.Priors = None,
-    timing: options.Timing = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The report's folder; by default advice/STOCK.")
     ] = None,
-    compare: Annotated[bool, typer.Option("--compare", help="Evaluate each model's policy under the others.")] = False,
-    seed: options.Seed = 0,
+    compare: Annotated[bool, typer.Option(help="Also decide under other growth models.")] = False,
     json: options.Json = False,
-    precautionary: options.Precautionary = None,
-    risk: options.Risk = None,
-    limit: options.Limit = None,
-    max_decrease: options.MaxDecrease = None,
-    max_increase: options.MaxIncrease = None,
-    last_quota: options.LastQuota = None,
-    interval: options.Interval = None,
 ) -> None:
     """Fit a growth model to one stock, and give its next quota with the evidence."""
     jp.configure()
-    from jaxpomdp.advice.advise import advise_on, read_one_stock
+    from jaxpomdp.advice.advise import Stock, advise_on
     from jaxpomdp.assessment.settings import FitSettings
-    from jaxpomdp.management.mandate import Precaution
-    from jaxpomdp.management.planning.surveyed import check_discount
+    from jaxpomdp.management.decision import find_rule
+    from jaxpomdp.management.mandate import Mandate
 
-    settings = FitSettings(
-        growth, sigma_m, priors=options.parse_priors(prior), seed=seed, timing=options.parse_timing(timing)
-    )
-    check_discount(discount)
-    limits = {"risk": risk, "limit": limit, "max_decrease": max_decrease, "max_increase": max_increase}
-    precaution = Precaution.of(precautionary, **limits, last_quota=last_quota, interval=interval)
-    read = read_one_stock(file, stock, settings)
-    folder = output.folder(out or Path("advice", safe_name(read.name)), file)
-    folder.check(contents.of_advice(precaution.applies_to(read.series), bool(read.series.indices), compare))
+    settings, mandate = FitSettings(**run.options(options.FITTING)), Mandate(**run.options(options.DECIDING))
+    read = Stock.read(file and run.table(file), stock, settings, mandate)
+    basis, rule = mandate.basis_for(read.series, settings), find_rule(mandate.rule_for(read.series, settings))
+    folder = run.folder(out or Path("advice", safe_name(read.name)), contents.of_advice(basis, rule.tables, compare))
 
     # The report's imports are made while the sampler runs.
     threading.Thread(target=importlib.import_module, args=["jaxpomdp.reporting.report"]).start()
-    with terminal.stages(_STAGES + compare) as begin_stage:
-        advice = advise_on(
-            read, settings, discount, precaution, evidence=True, compare=compare, begin_stage=begin_stage
-        )
+    with terminal.stages(_STAGES) as begin_stage:
+        advice = advise_on(read.fitted(begin_stage), mandate, True, compare, begin_stage)
         begin_stage("Writing the report")
         from jaxpomdp.reporting.report import advice_files
 

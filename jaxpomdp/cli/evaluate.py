@@ -8,20 +8,18 @@ from typing import Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, output, reading, terminal
+from jaxpomdp.cli import options, terminal
+from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.formats.files import safe_name
 from jaxpomdp.reporting import contents
 from jaxpomdp.runs.folders import OutputFolder
 
 
-@reading.reads_stocks
+@recorded(options.DECIDING, options.FITTING, options.READING)
 def evaluate(
-    file: Annotated[Path, typer.Argument(help=reading.STOCKS_HELP)],
+    run: Run,
+    file: options.Table,
     stock: options.Stock = None,
-    growth: options.Curve = "beverton-holt",
-    sigma_m: options.SigmaM = 0.1,
-    prior: options.Priors = None,
-    timing: options.Timing = None,
     years: Annotated[int, typer.Option(help="The number of managed years.")] = 50,
     replicates: Annotated[int, typer.Option(help="The runs of each procedure in each case.")] = 500,
     interval: Annotated[
@@ -36,38 +34,40 @@ def evaluate(
         ),
     ] = None,
     with_advice: Annotated[
-        bool,
+        bool | None,
         typer.Option(
-            "--with-advice",
-            help="Also test what advise would say. This is slow: a fit for each case, replicate and decision.",
+            "--with-advice/--without-advice",
+            help="Also test what advise would say, with a fit for each case, replicate and decision. That is slow, so "
+            "by default it is done only if a rule or a limit is chosen.",
         ),
-    ] = False,
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The report's folder; by default evaluation/STOCK.")
     ] = None,
-    seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """Test the standard procedures on simulated futures of one stock. The same command resumes a stopped run."""
-    priors, timings = options.parse_priors(prior), options.parse_timing(timing)
     jp.configure()
     from jaxpomdp.advice.evaluation import Design, evaluate_stock
     from jaxpomdp.assessment.settings import FitSettings
     from jaxpomdp.formats.tables import records
+    from jaxpomdp.management.mandate import Mandate
     from jaxpomdp.reporting.closed_loop_wording import risk_by_case
     from jaxpomdp.reporting.evaluation import evaluation_files, evaluation_tables, findings
 
     def folder_of(name: str) -> OutputFolder:
-        folder = output.folder(out or Path("evaluation", safe_name(name)), file)
-        folder.check(contents.CLOSED_LOOP)
-        return folder
+        return run.folder(out or Path("evaluation", safe_name(name)), contents.CLOSED_LOOP)
 
-    settings = FitSettings(growth, sigma_m, priors=priors, seed=seed, timing=timings)
+    settings = FitSettings(**run.options(options.FITTING))
+    mandate = Mandate(**run.options(options.DECIDING.keys() - {"interval"}))  # That is every procedure's.
+    with_advice = mandate != Mandate() if with_advice is None else with_advice
     design = Design(years, replicates, interval, lag, observe, with_advice)
     if with_advice and sys.stderr.isatty():
-        print(f"--with-advice needs up to {design.advice_fits:,} full fits, of a second or more each.", file=sys.stderr)
+        print(f"The advice needs up to {design.advice_fits:,} fits, of 0.1 s or more each.", file=sys.stderr)
     with terminal.counter("Evaluating") as progress:
-        result = evaluate_stock(file, stock, settings, design, lambda name: folder_of(name).journal(), progress)
+        result = evaluate_stock(
+            run.table(file), stock, settings, mandate, design, lambda name: folder_of(name).journal(), progress
+        )
         tables = evaluation_tables(result)
         report = folder_of(result.stock.name).write(evaluation_files(result, tables))
 
@@ -81,7 +81,9 @@ def evaluate(
                 "warnings": result.warnings,
                 "notes": result.stock.notes,
                 "options": dataclasses.asdict(design)
-                | {"index": result.truth.index_name, "growth": growth, "sigma_m": sigma_m, "seed": seed},
+                | run.options(["growth", "sigma_m", "seed", "rule", "precautionary"])
+                | {name: value for name, value in mandate.limits.items() if name != "interval"}
+                | {"index": result.truth.index_name},
                 "blocks": result.blocks,
                 "reused": result.reused,
                 "set_aside": result.set_aside,
@@ -91,8 +93,8 @@ def evaluate(
         return
     terminal.say(result.stock.name, "bold")
     terminal.say(f"Risk, the share of {years} years below Blim, ± its Monte Carlo error (? is too close to call):")
-    terminal.show_table(*risk_by_case(tables["summary"]))
-    for line in (*findings(tables["summary"]), *result.stock.notes):
+    terminal.show_table(*risk_by_case(tables["summary"], mandate.risk))
+    for line in (*findings(tables["summary"], mandate.risk), *result.stock.notes):
         terminal.say(line)
     terminal.say(f"The truth is the stock's own fitted model, and the procedures saw {result.truth.index_name}.")
     for warning in result.warnings:

@@ -7,7 +7,8 @@ from warnings import catch_warnings
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import options, output, reading, terminal
+from jaxpomdp.cli import options, terminal
+from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.errors import InputError
 from jaxpomdp.reporting import contents
 
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
 
 def _show_fits(fits: "pd.DataFrame") -> None:
     """A line for each stock, with its posterior medians and its worst R-hat; then why any fit failed."""
-    from jaxpomdp.advice.cautions import amount
     from jaxpomdp.assessment.priors import is_of_indices
+    from jaxpomdp.formats.text import amount
 
     # Each stock names its own indices, so their parameters would make a column each.
     parameters = [name for name in fits["parameter"].dropna().unique() if not is_of_indices(name)]
@@ -44,28 +45,17 @@ def _show_assessment(stock: "Assessment") -> None:
     terminal.show_table(*assessment_wording.reference_points(stock.tables))
 
 
-@reading.reads_stocks
+@recorded(options.FITTING, options.READING)
 def fit(
-    file: Annotated[Path, typer.Argument(help=reading.STOCKS_HELP)],
+    run: Run,
+    file: options.Table,
     stock: Annotated[str | None, typer.Option(metavar="NAME", help="Fit only this stock.")] = None,
-    growth: options.Growth = "beverton-holt",
-    sigma_m: options.SigmaM = 0.1,
-    prior: options.Priors = None,
-    timing: options.Timing = None,
-    order: Annotated[
-        str, typer.Option(metavar="NAME", help="harvest-first, or growth-first as in JABBA.")
-    ] = "harvest-first",
-    noise: Annotated[
-        str, typer.Option(metavar="NAME", help="lognormal (mean one), lognormal-median as in JABBA, or normal.")
-    ] = "lognormal",
     peels: Annotated[int, typer.Option(min=0, help="Retrospective refits, for the report of one stock.")] = 5,
     out: options.Out = Path("fits"),
-    seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """Fit a growth model to every stock of a table. For one stock, also write its assessment as a report."""
-    folder = output.folder(out, file)
-    folder.check(contents.FITS)
+    folder, table, fitting = run.folder(out, contents.FITS), run.table(file), run.options(options.FITTING)
     jp.configure()
     from jaxpomdp.advice.assessment import Assessment
     from jaxpomdp.advice.cautions import PROCESS_ONLY
@@ -75,24 +65,14 @@ def fit(
     try:
         folder.check(contents.ASSESSMENT)
     except InputError:
-        if len(read_series(file, stock)) == 1:  # Several stocks have no report.
+        if len(read_series(table, stock)) == 1:  # Several stocks have no report.
             raise
 
-    is_gaussian_process = growth.startswith("gp")  # These are fitted without survey error.
-    cautions = [PROCESS_ONLY] if is_gaussian_process else []
+    cautions = []
+    if fitting["growth"].startswith("gp"):  # These are fitted without survey error.
+        fitting["sigma_m"], cautions = None, [PROCESS_ONLY]
     with terminal.warnings_shown() as warnings, terminal.counter("Fitting") as progress:
-        fitted = jp.fit(
-            file,
-            growth,
-            stock=stock,
-            sigma_m=None if is_gaussian_process else sigma_m,
-            priors=options.parse_priors(prior),
-            timing=options.parse_timing(timing),
-            order=order,
-            noise=noise,
-            seed=seed,
-            progress=progress,
-        )
+        fitted = jp.fit(table, stock=stock, progress=progress, **fitting)
     fits = fitted.to_frame()
     path = out / "fits.csv"
     files = {path.name: as_csv(fits)}
@@ -104,12 +84,14 @@ def fit(
 
         with terminal.stages(2) as begin_stage:
             begin_stage("Checking the fit")
-            assessed = Assessment.of_fit(fitted, peels)
+            assessed = Assessment.of(fitted, peels)
             begin_stage("Writing the report")
             files |= assessment_files(assessed)
         result["report"] = str(out / contents.PAGE)
         result |= {name: records(assessed.tables[name]) for name in ("reference_points", "diagnostics")}
-        cautions += [caution for caution in assessed.warnings if not any(caution in shown for shown in warnings)]
+        cautions += [
+            caution for caution in assessed.warnings if not any(caution in shown for shown in warnings + cautions)
+        ]
     elif (fits["status"] != "failed").any():
         with catch_warnings(action="ignore"):  # The table of fits already tells which failed or did not converge.
             reference_points = fitted.reference_points()

@@ -1,60 +1,91 @@
-"""Options that several commands take."""
+"""Options that several commands take, by their names in Python and in a settings file."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from jaxpomdp.errors import InputError
+from jaxpomdp.management import rules
 
-_CURVES = "beverton-holt, logistic, fox, pella-tomlinson, ricker, allen, myers"
+CURVES = "beverton-holt, logistic, fox, pella-tomlinson, ricker, allen, myers"
+STOCKS_HELP = (
+    "A CSV, TSV or Excel table with columns year, catch, and biomass or index; optionally stock, and cv or se."
+)
 
-Curve = Annotated[str, typer.Option(metavar="NAME", help=f"One of {_CURVES}.")]
-Growth = Annotated[str, typer.Option(metavar="NAME", help=f"One of {_CURVES}, gp, gp-bold, gp-curve.")]
-SigmaM = Annotated[float, typer.Option("--sigma-m", help="The survey's lognormal error; 0.1 is about 10%.")]
-Discount = Annotated[float, typer.Option(help="The weight of next year's catch.")]
+Table = Annotated[Path, typer.Argument(help=STOCKS_HELP)]
 Stock = Annotated[str | None, typer.Option(metavar="NAME", help="The stock, if the table has several.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
-Seed = Annotated[int, typer.Option(help="The seed of the random numbers.")]
-Priors = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--prior",
-        metavar="NAME=PRIOR",
-        help="A prior in the data's units, such as 'K=lognormal(300,0.5)', 'depletion=uniform(0.8,1)' or m=2 to fix a "
-        "value. Repeat it for several.",
-    ),
-]
-Timing = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--timing",
-        metavar="[INDEX=]SHARE",
-        help="The share of the year gone when every index, or the named one, is observed; by default 0.",
-    ),
-]
-_PRECAUTION = "Precautionary advice"
-Precautionary = Annotated[
-    bool | None,
-    typer.Option(
-        "--precautionary/--no-precautionary",
-        help="Keep to limits on risk and on change. It is the default for a stock with an index, or with any limit.",
-        rich_help_panel=_PRECAUTION,
-    ),
-]
-
-
-def _limit(words: str) -> Any:
-    return typer.Option(help=words, rich_help_panel=_PRECAUTION)
-
-
-Risk = Annotated[float | None, _limit("The most discounted share of years below the limit; by default 0.05.")]
-Limit = Annotated[float | None, _limit("That limit, as a share of Bmsy; by default 0.3.")]
-MaxDecrease = Annotated[float | None, _limit("The largest cut unless the stock is low; by default 0.3. 1 is no limit.")]
-MaxIncrease = Annotated[float | None, _limit("The largest rise; by default 0.2. inf is no limit.")]
-LastQuota = Annotated[float | None, _limit("What those are shares of; by default the last catch.")]
-Interval = Annotated[int | None, _limit("The years that each quota holds; by default 1.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+
+
+class Option(NamedTuple):
+    """One of a group that `run.recorded` gives to a command."""
+
+    value_type: Any
+    metavar: str | None
+    help: str
+    default: Any = None
+    flag: str | None = None  # If it is not the name.
+
+
+FITTING = {
+    "growth": Option(str, "NAME", f"One of {CURVES}, gp, gp-bold, gp-curve.", "beverton-holt"),
+    "sigma_m": Option(float, "X", "The survey's lognormal error; 0.1 is about 10%.", 0.1),
+    "order": Option(str, "NAME", "harvest-first, or growth-first as in JABBA.", "harvest-first"),
+    "noise": Option(str, "NAME", "lognormal (mean one), lognormal-median as in JABBA, or normal.", "lognormal"),
+    "priors": Option(
+        list[str],
+        "NAME=PRIOR",
+        "A prior in the data's units, such as 'K=lognormal(300,0.5)', 'depletion=uniform(0.8,1)' or m=2 to fix a "
+        "value. Repeat it for several.",
+        flag="--prior",
+    ),
+    "timing": Option(
+        list[str], "[INDEX=]SHARE", "The share of the year gone when every index, or the named one, is observed."
+    ),
+    "method": Option(str, "NAME", "nuts to sample the posterior; map or mle for a single best fit.", "nuts"),
+    "chains": Option(int, "N", "The sampler's chains.", 4),
+    "warmup": Option(int, "N", "The iterations of each that are discarded.", 400),
+    "draws": Option(int, "N", "The draws that are kept from each.", 500),
+    "seed": Option(int, "N", "The seed of the random numbers.", 0),
+}
+LIMITS = {
+    "risk": Option(float, "X", "The most that the discounted share of years below the limit may be.", 0.05),
+    "limit": Option(float, "X", "That limit, as a share of Bmsy.", 0.3),
+    "max_decrease": Option(float, "X", "The largest cut, unless the stock is low. 1 is no limit.", 0.3),
+    "max_increase": Option(float, "X", "The largest rise. inf is no limit.", 0.2),
+    "last_quota": Option(float, "X", "What those are shares of; by default the last catch."),
+    "interval": Option(int, "N", "The years that each quota holds.", 1),
+}
+DECIDING = {
+    "rule": Option(str, "NAME", f"Who decides: {', '.join(rules.names())}. By default, the precautionary rule."),
+    "precautionary": Option(
+        bool, None, "Hold the rule to the limits on risk and on change.", True, "--precautionary/--no-precautionary"
+    ),
+    "discount": Option(float, "X", "The weight of next year's catch.", 0.95),
+    **LIMITS,
+}
+READING = {
+    "year": Option(str, "COLUMN", "The column of years."),
+    "biomass": Option(str, "COLUMN", "The column of absolute biomass."),
+    "catch": Option(list[str], "COLUMN", "The column of catches. Repeat it to add up several."),
+    "decimal": Option(str, "MARK", "The decimal mark, . or ,"),
+    "catch_factor": Option(float, "X", "Multiply the catch, to put it in the biomass's units."),
+    "sheet": Option(str, "NAME", "The workbook's sheet."),
+    "encoding": Option(str, "NAME", "The text's encoding, such as cp1251."),
+    "index": Option(list[str], "COLUMN", "A column to read as a relative index. Repeat it for several."),
+    "index_file": Option(Path, "FILE", "A separate table of indices, as for JABBA."),
+    "se_file": Option(Path, "FILE", "A table of those indices' standard errors, on the log scale."),
+    "stock_column": Option(list[str], "COLUMN", "The column that names each row's stock. Repeat it if several do."),
+    "effort": Option(str, "COLUMN", "A column of fishing effort. The catch divided by it is an index."),
+    "se": Option(list[str], "[SERIES=]COLUMN", "A series' standard errors, on the log scale."),
+    "sd": Option(list[str], "[SERIES=]COLUMN", "A series' standard errors, in its own units."),
+    "cv": Option(list[str], "[SERIES=]COLUMN", "A series' coefficients of variation."),
+    "timing_column": Option(list[str], "[INDEX=]COLUMN", "When an index was observed: a share or a decimal year."),
+    "series_column": Option(str, "COLUMN", "Beside one column of values, the column that says what each is."),
+    "value_column": Option(str, "COLUMN", "That column of values."),
+}
 
 
 def parse_assignments(assignments: list[str], example: str) -> dict[str, str]:

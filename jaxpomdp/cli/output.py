@@ -1,17 +1,10 @@
-"""Where commands write, checked before their work."""
+"""Single files that commands write, checked before their work."""
 
-import os
 from pathlib import Path
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import check_writable
-from jaxpomdp.runs.folders import OutputFolder, is_among
-
-
-def folder(path: Path, table: object) -> OutputFolder:
-    """The folder of a command that reads this table. Every file that its reading options name is an input too."""
-    given = [] if table is None else vars(table).values()
-    return OutputFolder(path, [Path(value) for value in given if isinstance(value, os.PathLike)])
+from jaxpomdp.runs.folders import is_among
 
 
 def check_file(name: str, path: Path, model: Path) -> None:

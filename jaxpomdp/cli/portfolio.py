@@ -6,52 +6,41 @@ from typing import Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import cluster, options, output, reading, terminal
+from jaxpomdp.cli import cluster, options, terminal
+from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.reporting import contents
 
+# Each stock's last quota is its own last catch.
+_DECIDING = {name: option for name, option in options.DECIDING.items() if name != "last_quota"}
 
-@reading.reads_stocks
+
+@recorded(_DECIDING, options.FITTING, options.READING)
 def portfolio(
-    file: Annotated[Path, typer.Argument(help=reading.STOCKS_HELP)],
+    run: Run,
+    file: options.Table,
     sigma_m: Annotated[
         str, typer.Option("--sigma-m", metavar="LIST", help="Survey errors, such as 0,0.05,0.1.")
     ] = "0.1",
-    growth: options.Growth = "beverton-holt",
-    discount: options.Discount = 0.95,
-    prior: options.Priors = None,
-    timing: options.Timing = None,
     out: options.Out = Path("portfolio"),
-    seed: options.Seed = 0,
     json: options.Json = False,
     coordinator: cluster.Coordinator = None,
     num_processes: cluster.NumProcesses = None,
     process_id: cluster.ProcessId = None,
-    precautionary: options.Precautionary = None,
-    risk: options.Risk = None,
-    limit: options.Limit = None,
-    max_decrease: options.MaxDecrease = None,
-    max_increase: options.MaxIncrease = None,
-    interval: options.Interval = None,
 ) -> None:
-    """Fit, solve and project every stock of a table. The same command resumes a stopped run."""
+    """Advise on every stock of a table. The same command resumes a stopped run."""
     survey_errors = options.parse_number_list("--sigma-m", sigma_m)
-    priors, timings = options.parse_priors(prior), options.parse_timing(timing)
-    folder = output.folder(out, file)
-    folder.check(contents.PORTFOLIO)
+    folder = run.folder(out, contents.PORTFOLIO)
     journal = folder.journal()
     is_leader = jp.join_cluster(coordinator, num_processes, process_id)
     from jaxpomdp.advice.portfolio import run_portfolio
+    from jaxpomdp.assessment.settings import FitSettings
     from jaxpomdp.formats.tables import records
-    from jaxpomdp.management.mandate import Precaution
+    from jaxpomdp.management.mandate import Mandate
     from jaxpomdp.reporting.portfolio import portfolio_files, relative_values, rule_counts, tally
 
-    precaution = Precaution.of(
-        precautionary, risk=risk, limit=limit, max_decrease=max_decrease, max_increase=max_increase, interval=interval
-    )
+    all_settings = [FitSettings(**run.options(options.FITTING, sigma_m=error)) for error in survey_errors]
     with terminal.counter("Assessing") as progress:
-        result = run_portfolio(
-            file, journal, survey_errors, growth, discount, seed, progress, priors, timings, precaution
-        )
+        result = run_portfolio(run.table(file), journal, all_settings, Mandate(**run.options(_DECIDING)), progress)
     if not is_leader:
         return
     report = folder.write(portfolio_files(result))

@@ -7,8 +7,8 @@ import typer
 
 import jaxpomdp as jp
 from jaxpomdp.cli import cluster, options, terminal
+from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.reporting import contents
-from jaxpomdp.runs.folders import OutputFolder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,9 @@ def _show_members(members: "pd.DataFrame") -> None:
         )
 
 
+@recorded()
 def sweep(
+    run: Run,
     parameters: Annotated[
         list[str],
         typer.Argument(
@@ -43,7 +45,7 @@ def sweep(
             help="The curve's parameters (r, K, and C, m or theta), sigma_g, sigma_m and optionally discount.",
         ),
     ],
-    growth: options.Curve = "beverton-holt",
+    growth: Annotated[str, typer.Option(metavar="NAME", help=f"One of {options.CURVES}.")] = "beverton-holt",
     noise: Annotated[str, typer.Option(metavar="NAME", help="normal, lognormal, proportional or uniform.")] = "normal",
     binning: Annotated[str, typer.Option(metavar="NAME", help="linear, density or sarsop.")] = "linear",
     points: Annotated[int, typer.Option(help="Stock sizes on the grid.")] = 100,
@@ -53,7 +55,7 @@ def sweep(
         int, typer.Option(min=0, help="Also simulate each policy this many times, for 200 years.")
     ] = 0,
     out: options.Out = Path("sweep"),
-    seed: options.Seed = 0,
+    seed: Annotated[int, typer.Option(help="The seed of the random numbers.")] = 0,
     json: options.Json = False,
     coordinator: cluster.Coordinator = None,
     num_processes: cluster.NumProcesses = None,
@@ -61,8 +63,7 @@ def sweep(
 ) -> None:
     """Solve a harvest POMDP for every combination of parameter values. The same command resumes a stopped run."""
     grid = _parse_grid(parameters)
-    folder = OutputFolder(out)
-    folder.check(contents.SWEEP)
+    folder = run.folder(out, contents.SWEEP)
     journal = folder.journal()
     is_leader = jp.join_cluster(coordinator, num_processes, process_id)
     from jaxpomdp.analysis.harvest_sweeps import named_build

@@ -4,6 +4,8 @@ The three standard rules are named CE (constant escapement), MSY (maximum sustai
 TAC (total allowable catch).
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -53,6 +55,14 @@ class ConstantFraction(ControlRule):
         return self.fraction * survey
 
 
+def hockey_stick(stock: Any, rate: Any, trigger: Any, limit: Any = 0.0) -> Any:
+    """The catch at a rate that rises evenly from zero at `limit` to its full value at `trigger`, in NumPy or JAX."""
+    xp = stock.__array_namespace__()
+    # A jump is a very narrow ramp, so that nothing is divided by zero even if the limit is zero.
+    ramp_width = xp.maximum(trigger - limit, 1e-6 * limit + 1e-15)
+    return rate * stock * xp.clip((stock - limit) / ramp_width, 0, 1)
+
+
 class HockeyStick(ControlRule):
     """The harvest control rule whose harvest rate rises evenly from zero at `limit` to `fraction` at `trigger`.
 
@@ -73,9 +83,7 @@ class HockeyStick(ControlRule):
 
     def __call__(self, survey: ArrayLike) -> Float[Array, "..."]:
         """The quota for each survey."""
-        # A jump is a very narrow ramp, so that nothing is divided by zero even if the limit is zero.
-        ramp_width = jnp.maximum(self.trigger - self.limit, 1e-6 * self.limit + 1e-15)
-        return self.fraction * survey * jnp.clip((survey - self.limit) / ramp_width, 0, 1)
+        return hockey_stick(jnp.asarray(survey), self.fraction, self.trigger, self.limit)
 
 
 def rules_at(escapement: ArrayLike, harvest_rate: ArrayLike) -> dict[str, ControlRule]:

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
 from jaxpomdp.management.closed_loop.operating.surplus_production import YearNoise, lognormal_factors
+from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.outlook import DRAWS, ByDraw, Outlook
-from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS
 from jaxpomdp.management.procedures.controller import FollowedController, Node
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.compiling import jit
@@ -81,13 +81,14 @@ def _follow(
 
 def project(outlook: Outlook, controller: FollowedController) -> Projection:
     """Surveys that were made before now, but are still to come, are taken to show what the fit expects."""
-    needed = math.ceil(math.log(_NEGLECTED_WEIGHT) / math.log(outlook.discount))
+    mandate = outlook.mandate
+    needed = math.ceil(math.log(_NEGLECTED_WEIGHT) / math.log(mandate.discount))
     years = int(np.clip(needed, PROJECTION_YEARS, _MOST_YEARS))
     normals = checks.numbers("noise", _standard_normals(outlook.seed, years))
     awaited = checks.numbers("surveys", np.full((outlook.lag, DRAWS), outlook.expected_survey))
     biomass, catch = map(np.asarray, _follow(outlook.futures, controller, normals, awaited))
     b_ratio = biomass / np.asarray(outlook.draws.b_msy)
-    return Projection(biomass, b_ratio, catch, b_ratio < outlook.precaution.limit, outlook.discount ** np.arange(years))
+    return Projection(biomass, b_ratio, catch, b_ratio < mandate.limit, mandate.discount ** np.arange(years))
 
 
 def constant_catch(outlook: Outlook, quota: float) -> Projection:

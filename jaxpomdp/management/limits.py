@@ -1,26 +1,29 @@
-"""The precautionary rule, and the quota that it gives.
+"""Holding a rule to the limits on change and on risk.
 
-For each draw, the hockey stick's catch is u_msy·B·min(1, B/(trigger·Bmsy)). The rule wants a share of a low percentile
-of those, the percentile being the accepted risk. Rises are limited, so a fishery would take decades to come back from
-a tiny quota. The rule therefore wants either nothing, or at least a set share of the MSY.
-
-The rule is then *projected*, and scaled down until its risk is within the limit. A projection cannot refit the model.
-In its later years each draw's stock is read from the latest survey, and the quota moves part of the way to what the
-rule would want then. That makes a table of quotas by last quota and survey, whose value can also be proven.
+The rule is *projected*, and scaled down until its risk is within the limit. A projection cannot refit the model. In its
+later years each draw's stock is read from the latest survey, and the quota moves part of the way to what the rule
+would want then. That makes a table of quotas by last quota and survey, whose value can also be proven.
 """
 
+import dataclasses
 import enum
 import functools
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.forecasts import Projection, constant_catch, project
+from jaxpomdp.management.mandate import REOPENING, Mandate
 from jaxpomdp.management.outlook import Outlook
+from jaxpomdp.management.planning.limited import followed
 from jaxpomdp.management.procedures.controller import FollowedController
+from jaxpomdp.management.rules import precautionary
 from jaxpomdp.problems.limits import ChangeLimits
+from jaxpomdp.solvers.constrained.solutions import ConstrainedPOMDPSolution
 from jaxpomdp.solvers.post_decision.action_tables import ActionTable
 
 _SCALES = (1, 0.85, 0.7, 0.55, 0.4, 0.25, 0.1)  # Of what the rule wants. They are tried in turn.
@@ -38,34 +41,40 @@ class SetBy(enum.StrEnum):
     REBUILDING = "rebuilding"  # The risk limit cannot be met even with no fishing.
 
 
-class Decision(NamedTuple):
-    """The rule for one stock."""
+class Course(NamedTuple):
+    """A quota within the limits, and the policy that follows it."""
 
-    rule: ActionTable
+    outlook: Outlook
+    policy: ActionTable | ConstrainedPOMDPSolution
     controller: FollowedController
     projection: Projection
-    wanted: float  # This year, before any limit.
     waived: bool  # Whether this year's cut is free of its limit.
     set_by: SetBy
 
     @property
     def quota(self) -> float:
-        """The first."""
+        """The quota for the first year."""
         return self.controller.first_quota
 
 
-def wanted_catch(outlook: Outlook, b_ratio: Float[np.ndarray, "*case draw"]) -> Float[np.ndarray, "*case"]:
-    """What the rule wants, from each draw's B/Bmsy."""
-    shape = outlook.precaution.shape
-    # u_msy·B = MSY·B/Bmsy.
-    hockey_stick = np.asarray(outlook.draws.msy) * b_ratio * np.minimum(1, b_ratio / shape.trigger)
-    catch = shape.share * np.quantile(hockey_stick, outlook.precaution.risk, axis=-1)
-    return np.where(catch < shape.closing * outlook.msy, 0, np.maximum(catch, shape.least * outlook.msy))
+def _set_by(quota: float, wanted: float) -> SetBy:
+    """If it is not the limit on risk. The ladder's rungs are exact only to the working precision."""
+    if math.isclose(quota, wanted, rel_tol=1e-6):
+        return SetBy.RULE if quota > 0 else SetBy.CLOSURE
+    return SetBy.CUTS if quota > wanted else SetBy.RISES
+
+
+def within_change(mandate: Mandate, wanted: float, last_quota: float, msy: float, is_low: bool) -> tuple[float, SetBy]:
+    """The nearest quota that the limits on change allow."""
+    least = 0 if is_low else (1 - mandate.max_decrease) * last_quota
+    most = (1 + mandate.max_increase) * last_quota if last_quota > 0 else REOPENING * msy
+    quota = float(np.clip(wanted, least, most if mandate.max_increase < math.inf else None))
+    return quota, _set_by(quota, wanted)
 
 
 def _gain(outlook: Outlook) -> float:
     """The weight of a new survey: the steady gain of a Kalman filter for a random walk, seen once in each interval."""
-    step_variance = outlook.precaution.interval * np.median(outlook.draws.sigma_g) ** 2
+    step_variance = outlook.mandate.interval * np.median(outlook.draws.sigma_g) ** 2
     survey_variance = np.median(outlook.draws.index_sd) ** 2
     predicted = step_variance / 2 + np.sqrt(step_variance**2 / 4 + step_variance * survey_variance)
     return max(_LEAST_GAIN, float(predicted / (predicted + survey_variance))) if survey_variance > 0 else 1.0
@@ -90,26 +99,22 @@ def _tabulate(
     return ActionTable(int(np.clip(_nearest_rung(quotas, now), lowest[-1], highest[-1])), next_action.astype(np.int32))
 
 
-def decide(outlook: Outlook) -> Decision:
+def _scaled_down(outlook: Outlook, recommended: Recommendation) -> Course:
     """The least cautious form of the rule that meets the risk limit."""
-    risk = outlook.precaution.risk
-    now = float(wanted_catch(outlook, outlook.b_ratio))
-    later = wanted_catch(outlook, outlook.surveys[:, None] / outlook.survey_at_b_msy)
-
+    risk, quotas, now = outlook.mandate.risk, outlook.quotas, recommended.quota
+    formula = recommended.later or precautionary.wanted_catch
+    later = formula(outlook, outlook.surveys[:, None] / outlook.survey_at_b_msy)
+    own = now if recommended.is_exact else quotas[_nearest_rung(quotas, now)]
     change_limits = functools.cache(outlook.change_limits)
 
-    def attempt(waived: bool, scale: float, wanted: float = now) -> Decision:
-        rule = _tabulate(outlook, change_limits(waived), scale * wanted, scale * later)
-        grids: Any = outlook.quotas, outlook.surveys
-        controller = FollowedController(rule.tables(outlook.precaution.interval), *grids)
-        unlimited = _nearest_rung(outlook.quotas, scale * wanted)
-        if rule.first_action != unlimited:
-            set_by = SetBy.CUTS if rule.first_action > unlimited else SetBy.RISES
-        elif unlimited < _nearest_rung(outlook.quotas, now) or waived != outlook.is_low:
-            set_by = SetBy.RISK
-        else:
-            set_by = SetBy.RULE if unlimited > 0 else SetBy.CLOSURE
-        return Decision(rule, controller, project(outlook, controller), now, waived, set_by)
+    def attempt(waived: bool, scale: float, wanted: float = now) -> Course:
+        table = _tabulate(outlook, change_limits(waived), scale * wanted, scale * later)
+        grids: Any = quotas, outlook.surveys
+        controller = FollowedController(table.tables(outlook.mandate.interval), *grids)
+        aim = _nearest_rung(quotas, scale * wanted)
+        is_for_risk = waived != outlook.is_low or aim <= table.first_action < _nearest_rung(quotas, now)
+        set_by = SetBy.RISK if is_for_risk else _set_by(controller.first_quota, own)
+        return Course(outlook, table, controller, project(outlook, controller), waived, set_by)
 
     unscaled = attempt(outlook.is_low, 1)
     if unscaled.projection.risk <= risk:
@@ -118,6 +123,20 @@ def decide(outlook: Outlook) -> Decision:
         return attempt(True, 1, wanted=0)._replace(set_by=SetBy.REBUILDING)
     # The risk limit comes before that on cuts. A stock for which they clash counts as low.
     for waived, scale in itertools.product(dict.fromkeys([outlook.is_low, True]), _SCALES):
-        if (decision := attempt(waived, scale)).projection.risk <= risk:
-            return decision
+        if (course := attempt(waived, scale)).projection.risk <= risk:
+            return course
     return attempt(True, 0)
+
+
+def within_limits(outlook: Outlook, recommended: Recommendation) -> Course:
+    """The first of the rule's own policies that meets the risk limit, or else its quota and formula scaled down."""
+    for policy in recommended.policies:
+        controller = followed(policy)
+        if (projection := project(outlook, controller)).risk <= outlook.mandate.risk:
+            quota = controller.first_quota
+            set_by = SetBy.RISK if quota < recommended.quota else SetBy.RULE if quota > 0 else SetBy.CLOSURE
+            return Course(outlook, policy, controller, projection, outlook.is_low, set_by)
+    if recommended.is_exact:
+        allowed, _ = within_change(outlook.mandate, recommended.quota, outlook.last_quota, outlook.msy, outlook.is_low)
+        outlook = dataclasses.replace(outlook, exact_quota=allowed)
+    return _scaled_down(outlook, recommended)

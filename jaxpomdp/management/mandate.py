@@ -1,26 +1,31 @@
-"""What precautionary advice must keep to, and the shape of its rule."""
+"""`Mandate`: who is to decide a quota, and within which limits."""
 
 import dataclasses
+import enum
 import math
 import numbers
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from jaxpomdp.assessment.series import Series
-from jaxpomdp.errors import InputError, check_count
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.errors import InputError, check_choice, check_count
+from jaxpomdp.management import rules
 from jaxpomdp.management.closed_loop.operating.surplus_production import LIMIT
+from jaxpomdp.management.procedures.protocol import Procedure
 
+PROJECTION_YEARS = 50  # Those that are reported, and over which the risk of collapse is counted.
+REOPENING = 0.5  # Of the MSY: the most that may follow a closure, if rises are limited.
+_LOW = 2.0  # Of the limit. A stock that may be below this is low, and its cuts are not limited.
 _LONGEST_INTERVAL = 10  # The POMDP's size grows in proportion.
+_LIMITS = ("risk", "limit", "max_decrease", "max_increase", "interval", "last_quota")
 
 
-class RuleShape(NamedTuple):
-    """The constants of the rule, which `rule` defines. `experiments/precautionary.py` tests others in their place."""
+class Basis(enum.StrEnum):
+    """What a quota is weighed in, and so what evidence there is for it."""
 
-    share: float = 0.7  # Of the hockey stick's catch.
-    trigger: float = 1.0  # Of Bmsy.
-    low: float = 2.0  # Of the limit.
-    closing: float = 0.05  # Of the MSY, as are the next two.
-    least: float = 0.25
-    reopening: float = 0.5
+    FUTURES = "futures"  # Runs that each keep one draw. The limit on risk needs these.
+    SURVEYED = "surveyed"  # The POMDP of a stock with a survey of biomass, whose growth is averaged over the draws.
+    ASSESSED = "assessed"  # The assessment alone.
 
 
 def _check_range(name: str, value: object, is_valid: Any, wanted: str) -> None:
@@ -29,19 +34,30 @@ def _check_range(name: str, value: object, is_valid: Any, wanted: str) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Precaution:
+class Mandate:
     """Checked options, which `advise` documents."""
 
-    wanted: bool | None = None  # None is for stocks with indices only.
+    rule: str | Procedure | None = None
+    precautionary: bool = True
+    discount: float = 0.95
     risk: float = 0.05
     limit: float = LIMIT
     max_decrease: float = 0.3
     max_increase: float = 0.2
     last_quota: float | None = None
     interval: int = 1
-    shape: RuleShape = RuleShape()  # noqa: RUF009  # It cannot be changed.
+
+    @classmethod
+    def of(cls, **options: Any) -> Self:
+        """From a user's arguments, where None is the default."""
+        return cls(**{name: value for name, value in options.items() if value is not None})
 
     def __post_init__(self) -> None:
+        if self.rule is not None and not callable(self.rule):
+            check_choice("rule", self.rule, rules.names())
+        _check_range(
+            "discount", self.discount, lambda one: 0 < one < 1, "above 0 and below 1 (0.95 for about 5% a year)"
+        )
         _check_range("risk", self.risk, lambda risk: 0 < risk <= 0.5, "above 0 and at most 0.5 (0.05 for 5%)")
         _check_range("limit", self.limit, lambda limit: 0 < limit <= 1, "a share of Bmsy, above 0 and at most 1")
         _check_range(
@@ -59,22 +75,47 @@ class Precaution:
         if self.interval > _LONGEST_INTERVAL:
             raise InputError(f"interval is {self.interval}; a quota may hold for at most {_LONGEST_INTERVAL} years")
 
-    @classmethod
-    def of(cls, wanted: bool | None, **options: Any) -> Self:
-        """From a user's arguments, where None is the default. Giving any limit asks for precautionary advice."""
-        given = {name: value for name, value in options.items() if value is not None}
-        if given and wanted is not None and not wanted:
-            raise InputError(f"{next(iter(given))} is for precautionary advice, which is turned off; leave one out")
-        return cls(True if given else wanted, **given)
+        if not self.precautionary and (given := self._changed(*_LIMITS)):
+            raise InputError(f"{given} is for precautionary advice, which is turned off; leave one out")
 
-    def applies_to(self, series: Series) -> bool:
-        """Whether this stock gets precautionary advice."""
-        return bool(series.indices if self.wanted is None else self.wanted)
+    def _changed(self, *names: str) -> str | None:
+        """The first of these options that is not at its default."""
+        return next((name for name in names if getattr(self, name) != getattr(Mandate, name)), None)
+
+    def check_for(self, settings: FitSettings) -> None:
+        """Refuse what a Gaussian process or additive noise cannot give. This needs no fit."""
+        if self.rule not in (None, "optimal"):
+            settings.check_lognormal_curve("any rule but optimal")
+        if given := self._changed("risk", "interval"):
+            settings.check_lognormal_curve(f"another {given} than the default")
+        if settings.order != "harvest-first":
+            settings.check_lognormal_curve(f"advice with the order {settings.order}")
+
+    def held_for(self, interval: int) -> Self:
+        """For a closed loop, whose quotas hold for some years even if no limit needs to know."""
+        return dataclasses.replace(self, interval=interval) if self.precautionary else self
+
+    def rule_for(self, series: Series, settings: FitSettings) -> str | Procedure:
+        """The rule that was asked for, or else the default for this stock."""
+        if self.rule is not None:
+            return self.rule
+        if self.precautionary and not settings.is_additive:
+            return "precautionary"
+        return "ices" if series.indices else "optimal"
+
+    def basis_for(self, series: Series, settings: FitSettings) -> Basis:
+        """This needs no fit, so a run knows at its start which tables it will write."""
+        if settings.is_additive:
+            return Basis.SURVEYED
+        if self.precautionary:
+            return Basis.FUTURES
+        can_average = not series.indices and (settings.order, settings.noise) == ("harvest-first", "lognormal")
+        return Basis.SURVEYED if can_average and self.rule_for(series, settings) == "optimal" else Basis.ASSESSED
 
     @property
     def low_level(self) -> float:
         """The share of Bmsy below which a stock is low."""
-        return self.shape.low * self.limit
+        return _LOW * self.limit
 
     @property
     def limits(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import jax
 import numpy as np
@@ -56,6 +56,13 @@ class Once:
             if not self._made:
                 self._made.append(make())
             return self._made[0]
+
+
+def lazy(make: Callable[[Any], Result]) -> Result:
+    """As `functools.cached_property`, which in Python 3.11 has one lock for all instances, so makes threads queue."""
+    return cast(
+        Result, property(lambda self: vars(self).setdefault(f"_{make.__name__}", Once()).get(lambda: make(self)))
+    )
 
 
 def _with_callers_settings(function: Callable[..., Result]) -> Callable[..., Result]:

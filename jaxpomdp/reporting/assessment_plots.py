@@ -74,7 +74,7 @@ def catches(stock: Assessment, quota: float | None) -> Figure:
     figure, axes = single_panel("Year", "Catch")
     axes.bar(history.year, history.catch, color="#b8b8b8", label="Catch")
     if quota is not None:
-        axes.bar(history.year[-1], quota, color=_VERMILION, label="Quota")
+        axes.bar(stock.posterior.series.quota_year, quota, color=_VERMILION, label="Quota")
     low, median, high = map(float, summarised(history.reference.msy).values())
     axes.axhline(median, color=_BLUE, label="MSY, 90%")
     axes.axhspan(low, high, color=_BLUE, alpha=0.15, linewidth=0)
@@ -187,8 +187,8 @@ def _prior_and_posterior(axes: Axes, prior: np.ndarray, posterior: np.ndarray) -
 
 def priors(stock: Assessment) -> Figure:
     """A panel for each parameter that has a prior."""
-    posterior = stock.posterior.draws_in_data_units()
-    prior = stock.posterior.prior_draws_in_data_units()
+    posterior = stock.posterior.draws
+    prior = stock.posterior.prior_draws
     rows = math.ceil(len(prior) / 2)
     figure = Figure(figsize=(FIGURE_SIZE[0], 0.4 + 1.15 * rows), layout="constrained")
     for position, (name, draws) in enumerate(prior.items(), start=1):

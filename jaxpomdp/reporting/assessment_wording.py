@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpomdp.advice.assessment import Assessment
-from jaxpomdp.advice.cautions import amount
 from jaxpomdp.assessment.history import History, SeriesFit, summarised
 from jaxpomdp.assessment.models.observation import SURVEY
 from jaxpomdp.assessment.prior_text import parse_prior
+from jaxpomdp.formats.text import amount
 from jaxpomdp.reporting.wording import Table
 
 Tables = Mapping[str, pd.DataFrame]
@@ -73,12 +73,6 @@ def reference_points(tables: Tables) -> Table:
     return Table(["Quantity", "Median", "90% interval"], rows)
 
 
-def catch_forecast(tables: Tables) -> Table:
-    """The rule's quota at other percentiles."""
-    forecast = tables["catch_forecast"]
-    return Table(["Percentile", *map(str, forecast["percentile"])], [["Catch", *map(amount, forecast["catch"])]])
-
-
 def curves(tables: Tables) -> Table:
     """The advice under each growth curve."""
     rows = [
@@ -126,9 +120,9 @@ def series(stock: Assessment) -> Table:
 
 def priors(stock: Assessment) -> Table:
     """Each prior, and the share of its variance that the posterior keeps (PPVR), on the log scale."""
-    posterior = stock.posterior.draws_in_data_units()
+    posterior = stock.posterior.draws
     rows = []
-    for name, draws in stock.posterior.prior_draws_in_data_units().items():
+    for name, draws in stock.posterior.prior_draws.items():
         low, median, high = map(float, summarised(draws).values())
         with np.errstate(divide="ignore", invalid="ignore"):
             kept = np.log(posterior[name]).var() / np.log(draws).var()

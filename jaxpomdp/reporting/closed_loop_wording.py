@@ -83,10 +83,10 @@ def risk_by_case(summary: pd.DataFrame, limit: float = RISK_LIMIT) -> Table:
     return _by_procedure(rows["procedure"], columns)
 
 
-def holding(summary: pd.DataFrame, risk: str = "prob1") -> list[str]:
+def holding(summary: pd.DataFrame, risk: str = "prob1", limit: float = RISK_LIMIT) -> list[str]:
     """The procedures whose risk is within the limit in all of their rows."""
     worst = summary.groupby("procedure", sort=False)[risk].max()
-    return list(worst.index[worst <= RISK_LIMIT])
+    return list(worst.index[worst <= limit])
 
 
 def listed(names: list[str]) -> str:

@@ -3,6 +3,8 @@
 The command line imports this before JAX is configured, so it may not import JAX.
 """
 
+from collections.abc import Iterable
+
 PAGE = "report.html"
 
 
@@ -15,14 +17,17 @@ CLOSED_LOOP = (*_tables("summary", "terms", "trajectories"), PAGE)
 FITS = _tables("reference_points", "fits")
 PORTFOLIO = (*_tables("summary", "rebuilt", "values"), PAGE)
 SWEEP = ("sweep.png", "sweep.csv")
+_EVIDENCE = {
+    "futures": (*_tables("catch_options", "projections", "frontier", "rule", "closed_loop"), *ASSESSMENT),
+    "assessed": ASSESSMENT,
+    "surveyed": (
+        *_tables("posterior", "history", "growth", "policies", "next_survey", "hindcast", "projections"),
+        *(*_tables("sensitivity", "tuned_rules"), PAGE),
+    ),
+}
 
 
-def of_advice(is_precautionary: bool, has_indices: bool, compare: bool) -> tuple[str, ...]:
-    """The most that advice writes. With no surplus, there is less."""
-    if is_precautionary:
-        evidence = _tables("catch_options", "projections", "frontier", "rule", "closed_loop")
-        return (*evidence, *_tables("curves") * compare, *ASSESSMENT)
-    if has_indices:
-        return (*_tables("catch_forecast"), *_tables("curves") * compare, *ASSESSMENT)
-    evidence = _tables("policies", "next_survey", "hindcast", "projections", "sensitivity", "tuned_rules")
-    return (*_tables("posterior", "history", "growth"), *evidence, *_tables("models", "comparison") * compare, PAGE)
+def of_advice(basis: str, rules_own: Iterable[str] = (), compare: bool = False) -> tuple[str, ...]:
+    """The most that advice on this `Basis` writes, with its rule's own tables. With no surplus, there is less."""
+    compared = _tables("models", "comparison") if basis == "surveyed" else _tables("curves")
+    return (*_tables(*rules_own), *compared * compare, *_EVIDENCE[basis])

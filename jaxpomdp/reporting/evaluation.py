@@ -3,7 +3,8 @@
 import pandas as pd
 
 from jaxpomdp.advice.evaluation import NO_FISHING, Evaluation
-from jaxpomdp.reporting import assessment_wording, closed_loop_plots, closed_loop_wording
+from jaxpomdp.formats.text import percent
+from jaxpomdp.reporting import closed_loop_wording
 from jaxpomdp.reporting.closed_loop_wording import holding, listed
 from jaxpomdp.reporting.report import page_files, render_page
 from jaxpomdp.runs.folders import Files
@@ -16,7 +17,7 @@ _PROCEDURES = {
     "hockey stick": "The ICES hockey stick at the 35th percentile, from a quick Beverton-Holt fit at every decision.",
     "limited hockey stick": "The same, with each quota at most 30% below the last and 20% above it.",
     "percentile rule": "The same fit at the 5th percentile, with cuts from 1.5 times Bmsy and rises of at most 20%.",
-    "advise": "The quota that jaxpomdp advise would give, with a refit at every decision.",
+    "advise": "What jaxpomdp advise would give with the options in settings.toml, refitted at every decision.",
 }
 
 
@@ -31,22 +32,24 @@ def evaluation_tables(evaluation: Evaluation) -> dict[str, pd.DataFrame]:
     }
 
 
-def findings(summary: pd.DataFrame) -> list[str]:
-    """Which of the procedures that fish hold the risk to 5%. The first sentence leads the report."""
+def findings(summary: pd.DataFrame, risk: float) -> list[str]:
+    """Which of the procedures that fish hold the risk to its limit. The first sentence leads the report."""
     is_fishing = summary["procedure"] != NO_FISHING
     fishing, unfished = summary[is_fishing], summary[~is_fishing]
     as_fitted = fishing[fishing["case"] == fishing["case"].iloc[0]]
     catch = as_fitted.set_index("procedure")["catch_over_msy"]
     # A procedure can be safe by hardly fishing, so the catch is told with it.
-    robust = [f"{name} ({catch[name]:.0%})" for name in sorted(holding(fishing), key=lambda name: -catch[name])]
+    robust = [
+        f"{name} ({catch[name]:.0%})" for name in sorted(holding(fishing, limit=risk), key=lambda name: -catch[name])
+    ]
     shown = "In brackets is the median catch over MSY, as fitted. " if robust else ""
     sentences = [
-        f"Procedures that hold the risk to 5% in every case: {listed(robust)}.",
-        f"{shown}Those that hold it with the stock as fitted: {listed(holding(as_fitted))}.",
+        f"Procedures that hold the risk to {percent(risk)} in every case: {listed(robust)}.",
+        f"{shown}Those that hold it with the stock as fitted: {listed(holding(as_fitted, limit=risk))}.",
         "Those that hold it in each single year of every case, which is ICES's stricter test (Prob3): "
-        f"{listed(holding(fishing, 'prob3'))}.",
+        f"{listed(holding(fishing, 'prob3', risk))}.",
     ]
-    if not holding(unfished, "prob3"):
+    if not holding(unfished, "prob3", risk):
         sentences.append(
             f"Even with no fishing the risk reaches {unfished['prob3'].max():.1%} in some year, so compare each "
             "procedure with that, and look at the long term."
@@ -61,12 +64,9 @@ def evaluation_files(evaluation: Evaluation, tables: dict[str, pd.DataFrame]) ->
         "evaluation.html",
         evaluation=evaluation,
         tables=tables,
-        findings=findings(tables["summary"]),
+        findings=findings(tables["summary"], evaluation.mandate.risk),
         procedures=[
             (name, _PROCEDURES[name], years) for name, years in zip(runs.procedures, runs._intervals, strict=True)
         ],
-        assessment=assessment_wording,
-        words=closed_loop_wording,
-        plots=closed_loop_plots,
     )
     return page_files(page, tables)

@@ -5,11 +5,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from jaxpomdp.advice.portfolio import POLICIES, Portfolio
-from jaxpomdp.advice.precaution.cautions import percent
-from jaxpomdp.advice.result import HOCKEY_STICK
 from jaxpomdp.formats.tables import records
+from jaxpomdp.formats.text import percent
+from jaxpomdp.management import rules
 from jaxpomdp.management.planning.surveyed import proven_share
-from jaxpomdp.management.rules.ices import RULE
 from jaxpomdp.reporting.figures import series_style, single_panel, with_legend
 from jaxpomdp.reporting.report import page_files, render_page
 from jaxpomdp.reporting.wording import Table
@@ -34,15 +33,21 @@ def tally(portfolio: Portfolio) -> str:
 
 def rule_counts(portfolio: Portfolio) -> list[str]:
     """A sentence or two for each rule that some quotas come from."""
-    summary, options, sentences = portfolio.summary, portfolio.options, []
+    summary, mandate, sentences = portfolio.summary, portfolio.mandate, []
     if "set_by" in summary:
         counts = ", ".join(f"{name} {count}" for name, count in summary["set_by"].value_counts().items())
-        sentences.append(
-            f"Precautionary advice holds the risk of being below {options['limit']:g} of Bmsy to "
-            f"{percent(options['risk'])}, or else is to rebuild. Its quotas are set by: {counts}."
+        promise = (
+            f"holds the risk of being below {mandate.limit:g} of Bmsy to {percent(mandate.risk)}, or else is to rebuild"
         )
-    if count := summary["stock"][summary["solver"] == HOCKEY_STICK].nunique():
-        sentences.append(f"Stocks with a relative index: {count}. {RULE}")
+        if portfolio.settings.is_additive:
+            promise = "limits only the change of quota for this model"
+        sentences.append(f"Precautionary advice {promise}. Its quotas are set by: {counts}.")
+    for name in rules.names():
+        rule = rules.named(name)
+        if name == mandate.rule:
+            sentences.append(rule.description)
+        elif count := summary["stock"][summary["solver"] == rule.title].nunique():
+            sentences.append(f"Stocks advised by the {rule.title}, with no limits: {count}. {rule.description}")
     return sentences
 
 
@@ -60,8 +65,7 @@ def portfolio_files(portfolio: Portfolio) -> Files:
     """The tables and the page."""
     page = render_page(
         "portfolio.html",
-        options=portfolio.options,
-        readings=portfolio.readings,
+        portfolio=portfolio,
         tally=tally(portfolio),
         rules=rule_counts(portfolio),
         has_precaution="set_by" in portfolio.summary,

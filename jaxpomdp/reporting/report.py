@@ -10,27 +10,33 @@ import pandas as pd
 
 import jaxpomdp
 from jaxpomdp.advice.assessment import Assessment
-from jaxpomdp.advice.cautions import amount
 from jaxpomdp.advice.fit import Fit
-from jaxpomdp.advice.result import HOCKEY_STICK, Advice, PrecautionaryAdvice
+from jaxpomdp.advice.result import Advice
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.tables import as_csv
+from jaxpomdp.formats.text import amount, percent
 from jaxpomdp.management.closed_loop.api import unconverged_warnings
 from jaxpomdp.management.closed_loop.results import ClosedLoop
-from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS
+from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis
 from jaxpomdp.reporting import (
-    advice_plots,
     assessment_plots,
     assessment_wording,
     closed_loop_plots,
     closed_loop_wording,
     contents,
-    precautionary_plots,
-    precautionary_wording,
+    futures_plots,
+    futures_wording,
+    summary,
+    surveyed_plots,
     wording,
 )
 from jaxpomdp.reporting.figures import data_uri
 from jaxpomdp.runs.folders import Files, OutputFolder
+from jaxpomdp.runs.settings import RunRecord
+
+# The modules whose functions the templates call.
+_WORDING = (summary, wording, futures_wording, assessment_wording, closed_loop_wording)
+_PLOTS = (surveyed_plots, futures_plots, assessment_plots, closed_loop_plots)
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -39,7 +45,8 @@ def render_page(template: str, **values: Any) -> str:
         loader=jinja2.PackageLoader("jaxpomdp.reporting"), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.globals.update(version=jaxpomdp.__version__, projection_years=PROJECTION_YEARS)
-    environment.filters.update(amount=amount, data_uri=data_uri)
+    environment.globals.update({module.__name__.rpartition(".")[2]: module for module in _WORDING + _PLOTS})
+    environment.filters.update(amount=amount, percent=percent, data_uri=data_uri)
     return environment.get_template(template).render(**values)
 
 
@@ -48,47 +55,31 @@ def page_files(page: str, tables: Mapping[str, pd.DataFrame]) -> Files:
     return {f"{name}.csv": as_csv(table) for name, table in tables.items()} | {contents.PAGE: page.encode()}
 
 
-def assessment_files(stock: Assessment, advice: Advice | None = None) -> Files:
-    """The report of an assessment, which leads with the decision if there is advice."""
-    page = render_page(
-        "precautionary.html" if isinstance(advice, PrecautionaryAdvice) else "assessment.html",
-        stock=stock,
-        advice=advice,
-        wording=wording,
-        words=assessment_wording,
-        plots=assessment_plots,
-        decision=precautionary_wording,
-        decision_plots=precautionary_plots,
-        loop_words=closed_loop_wording,
-    )
-    return page_files(page, stock.tables)
+def assessment_files(stock: Assessment) -> Files:
+    """The report of a fit."""
+    return page_files(render_page("assessment.html", stock=stock, advice=None), stock.tables)
 
 
 def advice_files(advice: Advice) -> Files:
-    """The report of any kind of advice."""
-    if advice.quota is not None and not advice.tables.keys() & {"policies", "catch_options", "catch_forecast"}:
+    """The decision, and then the template that is named after its basis."""
+    if not advice._has_evidence and advice.quota is not None and advice._basis is not Basis.ASSESSED:
         raise InputError("this advice was made with evidence=False, so has nothing to report; advise again without it")
-    if advice.status == HOCKEY_STICK or isinstance(advice, PrecautionaryAdvice):
-        return assessment_files(Assessment.of_advice(advice), advice)
-    template = "withheld.html" if advice.quota is None else "advice.html"
-    return page_files(render_page(template, advice=advice, wording=wording, plots=advice_plots), advice.tables)
+    stock = Assessment(advice.stock, advice.fit._posterior, advice.tables, advice.warnings, advice.notes)
+    page = render_page("advice.html", advice=advice, stock=stock, basis=advice._basis, captions=advice._rule.tables)
+    return page_files(page, advice.tables)
 
 
-def _closed_loop_files(runs: ClosedLoop) -> Files:
+def _write_closed_loop(runs: ClosedLoop, directory: Path) -> Path:
     tables = closed_loop_wording.tables(runs)
-    page = render_page(
-        "closed_loop.html",
-        runs=runs,
-        tables=tables,
-        cautions=unconverged_warnings(runs),
-        words=closed_loop_wording,
-        plots=closed_loop_plots,
+    page = render_page("closed_loop.html", runs=runs, tables=tables, cautions=unconverged_warnings(runs))
+    sizes = {"procedures": runs.procedures, "intervals": runs._intervals, "replicates": runs.stock.shape[1]}
+    return OutputFolder(directory, RunRecord("closed_loop", sizes | vars(runs._scenario))).write(
+        page_files(page, tables)
     )
-    return page_files(page, tables)
 
 
 def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike[str]) -> Path:
-    """Write a result as `report.html`, which needs no other file, and a CSV file for each of its tables.
+    """Write a result as `report.html`, which needs no other file, with its tables as CSV and its `settings.toml`.
 
     Args:
         result: What `advise` or `closed_loop` returned, or a fit of one stock. A fit's report needs five retrospective
@@ -103,12 +94,12 @@ def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike
         InputError: If `result` is none of these, is a fit of several stocks, or is advice without its evidence; or if
             a file that jaxpomdp did not write, or that has been changed since, has one of the names.
     """
-    folder = OutputFolder(Path(directory))
     if isinstance(result, ClosedLoop):
-        return folder.write(_closed_loop_files(result))
-    if isinstance(result, Fit):
-        folder.check(contents.ASSESSMENT)  # Before the refits.
-        return folder.write(assessment_files(Assessment.of_fit(result)))
-    if not isinstance(result, Advice):
+        return _write_closed_loop(result, Path(directory))
+    if not isinstance(result, Advice | Fit):
         raise InputError(f"write_report takes the result of advise, fit or closed_loop, not {type(result).__name__}")
-    return folder.write(advice_files(result))
+    folder = OutputFolder(Path(directory), result._record)
+    if isinstance(result, Advice):
+        return folder.write(advice_files(result))
+    folder.check(contents.ASSESSMENT)  # Before the refits.
+    return folder.write(assessment_files(Assessment.of(result)))

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxpomdp.advice.cautions import amount
-from jaxpomdp.advice.result import Advice, quota_figures
-from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS, proven_share
+from jaxpomdp.advice.result import Advice
+from jaxpomdp.formats.text import amount
+from jaxpomdp.management.mandate import PROJECTION_YEARS
+from jaxpomdp.management.planning.surveyed import proven_share
 from jaxpomdp.numerics.rounding import round_down, round_up
 
 _INPUT_NAMES = {
@@ -36,14 +37,14 @@ def bounds(lower: float, upper: float) -> tuple[str, str]:
 
 def proof(advice: Advice) -> str:
     """How close to optimal the policy is proven to be."""
-    figures = quota_figures(advice)
-    share = proven_share(figures.lower, figures.upper, figures.capacity)
+    assert advice.lower is not None and advice.upper is not None and advice.capacity is not None
+    share = proven_share(advice.lower, advice.upper, advice.capacity)
     if share is None:
         return "In the fitted model no policy can earn anything from this stock."
     percent = int(share * 1e4) / 100  # Rounded down, to stay true.
-    lower, upper = bounds(figures.lower, figures.upper)
+    lower, upper = bounds(advice.lower, advice.upper)
     return (
-        f"In the fitted model this policy is proven to earn at least {percent:.2f}% of the best possible "
+        f"In the fitted model the POMDP's policy is proven to earn at least {percent:.2f}% of the best possible "
         f"discounted catch, which lies between {lower} and {upper}."
     )
 
@@ -53,6 +54,12 @@ def estimate(advice: Advice) -> str:
     assert advice.estimate is not None and advice.interval is not None
     low, high = advice.interval
     return f"{amount(advice.estimate)} (90% interval {amount(low)} to {amount(high)})"
+
+
+def in_brief(table: pd.DataFrame) -> Table:
+    """Any table, such as a rule's own."""
+    rows = [[amount(cell) if isinstance(cell, float) else str(cell) for cell in row] for row in table.itertuples(False)]
+    return Table([str(name).capitalize() for name in table], rows)
 
 
 def policies(advice: Advice) -> Table:
@@ -94,7 +101,8 @@ def better_survey(advice: Advice) -> str:
     """What halving the survey's error is worth."""
     if advice.options["sigma_m"] == 0:
         return "The survey is taken to be exact, so a better one adds nothing."
-    low, high = quota_figures(advice).better_survey
+    assert advice.better_survey is not None
+    low, high = advice.better_survey
     least, most = bounds(low, max(high, 0))
     gain = f"between {least} and {most}" if low > 0 else f"at most {most}"
     return f"Halving the error of future surveys is worth {gain} in discounted catch."

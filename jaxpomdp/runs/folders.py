@@ -10,7 +10,6 @@ comes from one run. The main file goes first and comes last, so is there only if
 
 import contextlib
 import dataclasses
-import hashlib
 import json
 import os
 import shutil
@@ -21,7 +20,7 @@ from pathlib import Path
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import check_writable, write_atomically
-from jaxpomdp.runs import early_folders
+from jaxpomdp.runs import early_folders, settings
 
 LIST = ".jaxpomdp-files.json"
 VERSION = 1
@@ -34,8 +33,7 @@ Checksums = dict[str, list[str]]  # By name. While one run replaces another, a f
 
 
 def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return settings.checksum(path) or ""
 
 
 def _is_plain_file(path: Path) -> bool:
@@ -82,17 +80,17 @@ def _locked(folder: Path) -> Iterator[None]:
 
 @dataclasses.dataclass(frozen=True)
 class OutputFolder:
-    """Where a run writes its files. Its `inputs` count as the user's, even if an earlier run wrote them."""
+    """Where a run writes its files. Those that it reads count as the user's, even if an earlier run wrote them."""
 
     path: Path
-    inputs: Collection[Path] = ()
+    record: settings.RunRecord
 
     def check(self, names: Collection[str]) -> None:
         """Refuse, before any long work, a folder that these files could not be written to."""
         check_writable(self.path)
         if self.path.exists():
             with _locked(self.path):
-                self._replaceable(names)
+                self._replaceable([*names, settings.NAME])
 
     def journal(self) -> Path:
         """The subfolder for finished results, checked."""
@@ -100,10 +98,10 @@ class OutputFolder:
         return self.path / JOURNAL
 
     def write(self, files: Files) -> Path:
-        """Replace the earlier run's files by these, and return the main one's path."""
+        """Replace the earlier run's files by these and the record, and return the main one's path."""
         check_writable(self.path)
         self.path.mkdir(parents=True, exist_ok=True)
-        waiting = self.path / _WAITING
+        waiting, files = self.path / _WAITING, {settings.NAME: self.record.as_toml(self.path), **files}
         with _locked(self.path):
             try:
                 new = {name: [_checksum(write_atomically(waiting / name, content))] for name, content in files.items()}
@@ -126,7 +124,7 @@ class OutputFolder:
         ours = {}
         for name in candidates:
             path = self.path / name
-            if _is_plain_file(path) and not is_among(path, self.inputs):
+            if _is_plain_file(path) and not is_among(path, self.record.inputs):
                 checksum = _checksum(path)
                 if listed is None or checksum in listed[name]:
                     ours[name] = [checksum]
@@ -137,7 +135,7 @@ class OutputFolder:
         return ours
 
     def _why_kept(self, name: str, listed: Checksums) -> str:
-        if is_among(self.path / name, self.inputs):
+        if is_among(self.path / name, self.record.inputs):
             return f"{name}, which is this run's input"
         if name in listed:
             return f"{name}, which has been changed since jaxpomdp wrote it"

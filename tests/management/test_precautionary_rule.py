@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxpomdp.advice.precaution.cautions import reason
 
 import jaxpomdp as jp
-from jaxpomdp.advice.precaution.cautions import reason
 from jaxpomdp.management import forecasts as projection
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
 from jaxpomdp.management.limits import decide

@@ -1,16 +1,18 @@
 """Each growth model's policy, evaluated under every other model."""
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpomdp.assessment.series import Series
-from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.advice.evidence import Evidence
+from jaxpomdp.assessment.api import fit_stock
 from jaxpomdp.errors import InputError
+from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.planning.grid import shared_grid
-from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS, SolvedStock, SurveyedStock, assess, fit_stock
+from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock
 from jaxpomdp.numerics.threads import in_threads
 from jaxpomdp.simulation.forecasts import forecast
 from jaxpomdp.simulation.policies import Policy
@@ -24,34 +26,25 @@ _NEGLIGIBLE_WEIGHT = 0.005  # Simulations run until discounting has cut a year's
 _MAX_YEARS = 600  # Limits their cost. Above a discount of about 0.99, it leaves out more of the value than that.
 
 
-class Comparison(NamedTuple):
-    """What comparing models adds to advice."""
-
-    tables: dict[str, pd.DataFrame]  # "models" and "comparison"; neither if no model gives a quota.
-    warnings: list[str]
-
-
-def _fit_each_model(series: Series, chosen: SurveyedStock, discount: float) -> dict[str, SurveyedStock | str]:
+def _fit_each_model(chosen: SurveyedStock) -> dict[str, SurveyedStock | str]:
     """The chosen model first, then the built-in ones with their default priors. A string says why one is of no use."""
-    settings = chosen.posterior.settings
+    series, settings = chosen.posterior.series, chosen.posterior.settings
 
     def fit_or_reason(name: str) -> SurveyedStock | str:
-        if name == settings.name:
-            fitted = chosen
-        else:
-            try:
-                fitted = fit_stock(series, FitSettings(name, settings.sigma_m, seed=settings.seed), discount)
-            except InputError as error:
-                return str(error)
-        return fitted if fitted.reference.has_surplus else "it predicts no surplus at any stock size"
+        try:
+            rival = dataclasses.replace(settings, growth=name, priors=None) if name != settings.name else None
+            stock = chosen if rival is None else SurveyedStock.of(fit_stock(series, rival), chosen.discount)
+        except InputError as error:
+            return str(error)
+        return stock if stock.reference.has_surplus else "it predicts no surplus at any stock size"
 
     names = list(dict.fromkeys([settings.name, *_RIVALS]))
     return dict(zip(names, in_threads(fit_or_reason, names), strict=True))
 
 
-def _simulate_under(name: str, truth: SolvedStock, policies: dict[str, Policy], discount: float) -> pd.DataFrame:
+def _simulate_under(name: str, truth: SolvedStock, policies: dict[str, Policy]) -> pd.DataFrame:
     """Every policy's simulated value, regret and risk, if the named model is true."""
-    years_that_count = math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(discount))
+    years_that_count = math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(truth.discount))
     years = min(max(PROJECTION_YEARS + 1, years_that_count), _MAX_YEARS)
     seed = truth.posterior.settings.seed
     simulation = simulate(truth.problem, policies, years=years, replicates=_REPLICATES, seed=seed)
@@ -72,14 +65,14 @@ def _simulate_under(name: str, truth: SolvedStock, policies: dict[str, Policy], 
     )
 
 
-def _model_row(name: str, assessment: SolvedStock) -> dict[str, Any]:
+def _model_row(name: str, stock: SolvedStock) -> dict[str, Any]:
     """A model's quota, and the mean continuous ranked probability score (CRPS) of its one-step forecasts."""
-    scores = forecast(assessment.problem, assessment.series.biomass, assessment.series.catch)
+    scores = forecast(stock.problem, stock.series.biomass, stock.series.catch)
     return {
         "model": name,
-        "quota": assessment.quota * assessment.scale,
-        "crps": scores["crps"].mean() * assessment.scale,
-        "converged": assessment.posterior.converged,
+        "quota": stock.quota * stock.scale,
+        "crps": scores["crps"].mean() * stock.scale,
+        "converged": stock.posterior.converged,
     }
 
 
@@ -96,24 +89,24 @@ def _verdict(models: pd.DataFrame) -> list[str]:
     ]
 
 
-def compare_models(series: Series, chosen: SurveyedStock, discount: float) -> Comparison:
-    """Compare the model already fitted with the built-in ones. The series is in the user's units."""
-    results = _fit_each_model(series, chosen, discount)
+def compare_models(chosen: SurveyedStock) -> Evidence:
+    """Compare the model already fitted with the built-in ones. There are no tables if none gives a quota."""
+    results = _fit_each_model(chosen)
     fits = {name: fitted for name, fitted in results.items() if isinstance(fitted, SurveyedStock)}
     warnings = [f"The comparison leaves out {name}: {why}." for name, why in results.items() if isinstance(why, str)]
     if not fits:
-        return Comparison({}, warnings)
+        return Evidence(warnings=warnings)
 
     # One model's policy can run in another's problem only if their stocks, quotas and surveys are the same.
     grid = shared_grid([fitted.suitable_grid() for fitted in fits.values()])
-    assessments = dict(zip(fits, in_threads(lambda name: assess(fits[name], grid, discount), fits), strict=True))
-    policies: dict[str, Policy] = {name: assessment.solution for name, assessment in assessments.items()}
-    by_true_model = in_threads(lambda name: _simulate_under(name, assessments[name], policies, discount), assessments)
+    solved = dict(zip(fits, in_threads(lambda name: fits[name].solved(grid), fits), strict=True))
+    policies: dict[str, Policy] = {name: stock.solution for name, stock in solved.items()}
+    by_true_model = in_threads(lambda name: _simulate_under(name, solved[name], policies), solved)
     comparison = pd.concat(by_true_model, ignore_index=True)
 
     worst_cases = comparison.groupby("policy")[["regret", "collapse_risk"]].max().add_prefix("worst_")
-    models = pd.DataFrame([_model_row(name, assessment) for name, assessment in assessments.items()])
+    models = pd.DataFrame([_model_row(name, stock) for name, stock in solved.items()])
     models = models.join(worst_cases, "model")
     if unconverged := ", ".join(models["model"][~models["converged"]]):
         warnings.append(f"In the comparison, the chains did not converge for {unconverged}.")
-    return Comparison({"models": models, "comparison": comparison}, _verdict(models) + warnings)
+    return Evidence(tables={"models": models, "comparison": comparison}, warnings=_verdict(models) + warnings)

@@ -1,58 +1,33 @@
-"""What the rule is set beside: other catches, the POMDP's policies with and without the limits, and ICES's rules."""
+"""A course within the limits: its risks and bounds, beside other catches, the POMDP's policies and ICES's rules."""
 
 import math
-import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.assessment.history import summarised
+from jaxpomdp.errors import InputError
+from jaxpomdp.formats.text import amount
+from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.closed_loop.api import closed_loop
 from jaxpomdp.management.closed_loop.cases import standard_cases
 from jaxpomdp.management.forecasts import Projection, constant_catch, project
-from jaxpomdp.management.limits import Decision
+from jaxpomdp.management.limits import Course, SetBy
+from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.outlook import Outlook
+from jaxpomdp.management.planning import limited
 from jaxpomdp.management.planning.hidden_draws import last_known
-from jaxpomdp.management.planning.limited import Bounds, Plan, plan
-from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS
+from jaxpomdp.management.planning.limited import Bounds, RiskProblem, followed
 from jaxpomdp.management.procedures.controller import FollowedController
 from jaxpomdp.management.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
-from jaxpomdp.solvers.constrained.api import solve_constrained
-from jaxpomdp.solvers.constrained.solutions import ConstrainedPOMDPSolution
+from jaxpomdp.solvers.post_decision.action_tables import ActionTable
 
 NO_FISHING, LAST_CATCH, RULE, POMDP, UNCONSTRAINED = "no fishing", "last catch", "rule", "POMDP", "unconstrained"
 REPLICATES = 500  # Of the closed loop.
 _FRONTIER_LIMITS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
-_PRICE_PAIRS = 3  # A limit on work and not on time, so that a run can be repeated exactly.
-_FREE_QUOTAS = (1 / 10, 3)  # The least and the most with no limits, of the MSY; unless the stock calls for more span.
-
-
-class Evidence(NamedTuple):
-    """The tables, by the names of their files."""
-
-    tables: dict[str, pd.DataFrame]
-    cost_of_limits: tuple[float, float]  # Bounds on the share of the best value that they take away.
-
-
-def _solve(planned: Plan, limit: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No policy")  # The frontier's table says which limits are not met.
-        return solve_constrained(planned.problem, planned.cost, limit, max_iterations=_PRICE_PAIRS)
-
-
-def _without_limits(outlook: Outlook) -> ConstrainedPOMDPSolution:
-    """The problem keeps its shapes, and so its compiled programs. Its quotas reach to the whole stock."""
-    stock = float(np.median(outlook.draws.biomass))
-    least, most = _FREE_QUOTAS[0] * min(outlook.msy, stock), max(_FREE_QUOTAS[1] * outlook.msy, stock)
-    quotas = np.append(0, np.geomspace(least, most, outlook.quotas.size - 1))
-    free: dict[str, Any] = {"quotas": quotas, "max_decrease": 1, "max_increase": None, "reopening_quota": None}
-    return _solve(plan(outlook, **outlook.quota_rules(waived_now=True) | free), 1)
-
-
-def _followed(solution: ConstrainedPOMDPSolution) -> FollowedController:
-    grids: Any = solution.problem.grids
-    return FollowedController(solution._tables(), grids.actions, grids.observations)
 
 
 def _option_row(quota: float, projection: Projection, last_quota: float) -> dict[str, float]:
@@ -84,9 +59,9 @@ def _stacked(tables: dict[str, pd.DataFrame], key: str) -> pd.DataFrame:
     return pd.concat(tables, names=[key]).reset_index(key).reset_index(drop=True)
 
 
-def _rule_table(outlook: Outlook, decision: Decision) -> pd.DataFrame:
+def _rule_table(outlook: Outlook, table: ActionTable) -> pd.DataFrame:
     last_quota, survey = np.meshgrid(outlook.quotas, outlook.surveys, indexing="ij")
-    quota = outlook.quotas[decision.rule.next_action]
+    quota = outlook.quotas[table.next_action]
     return pd.DataFrame({"last_quota": last_quota.ravel(), "survey": survey.ravel(), "quota": quota.ravel()})
 
 
@@ -104,13 +79,13 @@ def _closed_loop_table(outlook: Outlook, controllers: dict[str, FollowedControll
     return _stacked(summaries, "case")
 
 
-def weigh(outlook: Outlook, decision: Decision, planned: Plan, proven: Bounds) -> Evidence:
+def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evidence:
     """Solve the POMDP at several limits on risk and with none, and follow each option through the same futures."""
-    risk = outlook.precaution.risk
-    limits = sorted({risk, *_FRONTIER_LIMITS})
-    frontier = _solve(planned, limits)
-    limited, free = frontier[limits.index(risk)], _without_limits(outlook)
-    controllers = {RULE: decision.controller, POMDP: _followed(limited), UNCONSTRAINED: _followed(free)}
+    outlook, risk = course.outlook, course.outlook.mandate.risk
+    risks = sorted({risk, *_FRONTIER_LIMITS})
+    frontier = dict(zip(risks, limited.best_within(planned, risks), strict=True))
+    best, free = frontier[risk], limited.best_without_limits(outlook)
+    controllers = {RULE: course.controller, POMDP: followed(best), UNCONSTRAINED: followed(free)}
 
     constant = {NO_FISHING: 0.0, LAST_CATCH: last_known(outlook.truth.catch) or 0.0}
     quotas = constant | {name: controller.first_quota for name, controller in controllers.items()}
@@ -127,18 +102,50 @@ def weigh(outlook: Outlook, decision: Decision, planned: Plan, proven: Bounds) -
         ),
         "frontier": pd.DataFrame(
             {
-                "limit": limits,
-                "lower": np.maximum(frontier.lower, 0),  # No catch is negative.
-                "upper": np.where(frontier.feasible, [proven.dual.at(limit) for limit in limits], np.nan),
-                "risk": np.asarray(frontier.cost),
-                "feasible": np.asarray(frontier.feasible),
-                "quota": [_followed(frontier[position]).first_quota for position in range(len(limits))],
+                "limit": limit,
+                "lower": max(float(solution.lower), 0.0),  # No catch is negative.
+                "upper": proven.dual.at(limit) if solution.feasible else np.nan,
+                "risk": float(solution.cost),
+                "feasible": bool(solution.feasible),
+                "quota": followed(solution).first_quota,
             }
+            for limit, solution in frontier.items()
         ),
-        "rule": _rule_table(outlook, decision),
         "closed_loop": _closed_loop_table(outlook, {name: controllers[name] for name in (RULE, POMDP)}),
     }
+    if isinstance(course.policy, ActionTable):
+        tables["rule"] = _rule_table(outlook, course.policy)
     # The best value within the limits is at least that of the rule, or of the POMDP's policy if that keeps to them.
-    least_within = max(proven.lower, float(limited.lower) if limited.feasible else 0)
+    least_within = max(proven.lower, float(best.lower) if best.feasible else 0)
     kept = proven.upper / max(float(free.lower), proven.upper), least_within / max(float(free.upper), proven.upper)
-    return Evidence(tables, (1 - kept[0], 1 - kept[1]))
+    return Evidence({"cost_of_limits": (1 - kept[0], 1 - kept[1])}, tables)
+
+
+def _cautions(course: Course, recommended: Recommendation) -> Iterator[str]:
+    msy = course.outlook.msy
+    if recommended.later is None and isinstance(course.policy, ActionTable):
+        yield "The risks, values and bounds are those of taking this quota, and then following the precautionary rule."
+    if course.quota > msy and course.set_by is SetBy.CUTS:
+        yield f"The limit on cuts keeps the quota above the maximum sustainable yield (MSY), of {amount(msy)}."
+    yield from course.outlook.warnings
+
+
+def weigh(course: Course, recommended: Recommendation, in_full: bool) -> Evidence:
+    """The risks and the bounds and, `in_full`, the other options."""
+    outlook, values = course.outlook, course.projection.values
+    planned = limited.risk_problem(outlook, **outlook.quota_rules(course.waived))
+    proven, unfished = limited.bounds(planned, course.policy, outlook.mandate.risk), constant_catch(outlook, 0)
+    if not np.isfinite([proven.lower, proven.upper]).all():
+        raise InputError("the fitted model gives values that are not finite; try another growth curve")
+    figures = {
+        "lower": proven.lower,
+        "upper": proven.upper,
+        "below_limit": float(unfished.yearly_risk[0]),
+        "risk": course.projection.risk,
+        "unfished_risk": unfished.risk,
+        "value": float(values.mean()),
+        "value_range": (float(np.quantile(values, 0.05)), float(np.quantile(values, 0.95))),
+    }
+    options = {"survey": outlook.truth.index_name, "survey_lag": outlook.lag, "bound_draws": limited.RESOLUTION.draws}
+    evidence = Evidence(figures, warnings=list(_cautions(course, recommended)), options=options)
+    return evidence.plus(_beside_others(course, planned, proven)) if in_full else evidence

@@ -1,259 +1,168 @@
-"""The tables behind a piece of advice. They are computed from an `SolvedStock`, and given in the user's units."""
+"""The POMDP of a stock with a survey of biomass, as evidence for a quota.
 
-import dataclasses
+MSY is the maximum sustainable yield, and K the carrying capacity. The thresholds decide only what is said.
+"""
 
-import equinox as eqx
-import jax.numpy as jnp
+import math
+from collections.abc import Iterator
+
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, Float
-from scipy.special import ndtri
 
-from jaxpomdp.analysis.sensitivity import derivatives_table
-from jaxpomdp.analysis.tuning import tune_rule
-from jaxpomdp.assessment.posterior import DrawnGrowth
-from jaxpomdp.ecology.noise import LogNormal, Noise, with_scale
-from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, rules_at
-from jaxpomdp.ecology.surveys import survey_operator
-from jaxpomdp.ecology.transitions import Dynamics
-from jaxpomdp.management.planning.filtering import survey_likelihoods
-from jaxpomdp.management.planning.grid import Grid
-from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock, actions_at, is_worthless, solve_repeatably
-from jaxpomdp.numerics.compiling import jit
-from jaxpomdp.problems.models import POMDP
-from jaxpomdp.simulation.filter import condition
-from jaxpomdp.simulation.hindcast import quota_table
-from jaxpomdp.simulation.policies import Policy
-from jaxpomdp.simulation.records import quantiles
-from jaxpomdp.simulation.rollouts import Simulation
+from jaxpomdp.advice.cautions import about_fit, about_range
+from jaxpomdp.advice.evidence import Evidence
+from jaxpomdp.advice.evidence import surveyed_tables as tables
+from jaxpomdp.formats.text import amount
+from jaxpomdp.management.decision import Decision
+from jaxpomdp.management.mandate import PROJECTION_YEARS, Mandate
+from jaxpomdp.management.planning.surveyed import SolvedStock, proven_share
+from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.threads import side_by_side
+from jaxpomdp.problems.two_stage import OneKernel
 
-_BAND_QUANTILES = (0.05, 0.5, 0.95)
-_CURVES_PER_GP_DRAW = 20  # Equally likely curves that stand for one draw's normal distribution of curves.
-_NEXT_SURVEY_VALUES = 60  # Enough for a smooth line in the report.
-_TUNING_STEPS = 80  # Trades time against how well a rule is tuned. The value reported for it is exact either way.
-
-_compiled_condition = jit(work="brief")(condition)
+_MAX_UNFISHED_RISK = 0.1
+_MAX_RELATIVE_GAP = 0.02  # Ten times the gap that the solver aims at.
+_REPLICATES = 2000  # The standard error of a simulated risk is then at most 1.1 percentage points.
+_GROWTH_TABLE_ROWS = 100
+_GROWTH_TABLE_TOP = 1.2  # For a stock with no grid: a little beyond its largest biomass.
+_ON_TIME = (
+    "There is no survey for {year}, so this quota rests on the predicted stock. The policy and its bounds assume that "
+    "every later survey comes on time, before its own year's quota is set."
+)
+_LOGNORMAL = "The fit's surveys have normal errors, but the POMDP's have lognormal ones."
 
 
-def compared_policies(assessment: SolvedStock) -> dict[str, Policy]:
-    """The POMDP's policy, and three standard harvest control rules.
-
-    Constant escapement (CE) aims at the discounted optimum. The other two aim at the undiscounted maximum
-    sustainable yield (MSY), which the total allowable catch (TAC) does with a buffer.
-    """
-    reference = assessment.reference
-    return {"POMDP": assessment.solution, **rules_at(reference.optimal_escapement, reference.u_msy)}
-
-
-def policies_table(assessment: SolvedStock, policies: dict[str, Policy], simulation: Simulation) -> pd.DataFrame:
-    """Each policy's quota, value, and its risk of collapse or, for a collapsed stock, its probability of recovery."""
-    results = [assessment.result_of(policy) for policy in policies.values()]
-    table = pd.DataFrame(
-        {
-            "policy": list(policies),
-            "quota": [result.quota * assessment.scale for result in results],
-            "value": [result.value * assessment.scale for result in results],
-        }
-    )
-    future_stock = np.asarray(simulation.stock)[:, :, 1:]  # Policy, replicate, year.
-    if assessment.is_collapsed:
-        return table.assign(recovery_chance=(future_stock >= assessment.reference.rebuilt).any(2).mean(1))
-    return table.assign(collapse_risk=(future_stock < assessment.reference.collapsed).any(2).mean(1))
+def unfished_collapse_risk(solved: SolvedStock) -> float:
+    """The exact probability that a stock at K, left alone, collapses within `PROJECTION_YEARS` years."""
+    stocks = solved.grid.stocks
+    reference = solved.reference
+    transition = solved.problem.transition
+    assert isinstance(transition, OneKernel)
+    growth = np.asarray(transition.kernel)  # From escapement to next stock, which with no catch is the whole year.
+    # The probability of being at each stock without ever having collapsed.
+    surviving = np.eye(stocks.size)[np.abs(stocks - reference.capacity).argmin()]
+    for _ in range(PROJECTION_YEARS):
+        surviving = np.where(stocks >= reference.collapsed, surviving @ growth, 0)
+    return float(1 - surviving.sum())
 
 
-def projections_table(assessment: SolvedStock, simulation: Simulation) -> pd.DataFrame:
-    """The stock's median and 90% band, and the mean catch, by policy and year."""
-    stocks = np.asarray(simulation.stock)
-    catches = np.asarray(simulation.reward)
-    tables = []
-    for name, stock, catch in zip(simulation.policies, stocks, catches, strict=True):
-        low, median, high = np.quantile(stock, _BAND_QUANTILES, axis=0) * assessment.scale
-        columns = {
-            "policy": name,
-            "year": assessment.quota_year + np.arange(median.size),
-            "stock_q05": low,
-            "stock_median": median,
-            "stock_q95": high,
-            "mean_catch": catch.mean(0) * assessment.scale,
-        }
-        tables.append(pd.DataFrame(columns))
-    return pd.concat(tables, ignore_index=True)
+def _about_policy(solved: SolvedStock, quota: float) -> Iterator[str]:
+    reference = solved.reference
+    scale = solved.scale
+    if (risk := unfished_collapse_risk(solved)) > _MAX_UNFISHED_RISK:
+        yield (
+            f"The fitted stock collapses even unfished: it has a {risk:.0%} chance of falling below a tenth of K "
+            f"within {PROJECTION_YEARS} years. Such a model favours taking the stock early; try another growth curve."
+        )
+    if reference.optimal_escapement < reference.collapsed:
+        discount = solved.discount
+        yield (
+            f"Discounting favours depletion: at a discount rate of {1 / discount - 1:.1%} a year, it pays to fish this "
+            "stock to below a tenth of K. The quota maximises discounted catch, not the stock's survival; try a "
+            "discount nearer to 1."
+        )
+    if quota > solved.estimate.high:
+        yield (
+            "The quota is above any likely size of the stock. It means taking the whole stock, and is not an amount "
+            "that could be landed."
+        )
+    if quota > 2 * reference.msy:
+        yield (
+            f"The quota is {quota / reference.msy:.1f} times the maximum sustainable yield (MSY, "
+            f"{amount(reference.msy * scale)}), more than twice. The policy cuts a stock above its target down in one "
+            "year; this is not a catch that can be repeated."
+        )
 
 
-def data_table(fitted: SurveyedStock) -> pd.DataFrame:
-    """The data, year by year."""
-    series = fitted.series
-    return pd.DataFrame(
-        {"year": series.year, "biomass": series.biomass * fitted.scale, "catch": series.catch * fitted.scale}
-    )
+def _about_change(quota: float, last_catch: float) -> Iterator[str]:
+    if not (1 - Mandate.max_decrease) * last_catch <= quota <= (1 + Mandate.max_increase) * last_catch:
+        yield (
+            f"The quota of {amount(quota)} is not within −{Mandate.max_decrease:.0%} and +{Mandate.max_increase:.0%} "
+            f"of the last catch, {amount(last_catch)}. The default, --precautionary, limits both change and risk."
+        )
 
 
-def history_table(assessment: SolvedStock) -> pd.DataFrame:
-    """The data, beside the filter's estimate from the years up to each."""
-    stocks = assessment.grid.stocks
-    low, high = quantiles(stocks, assessment.beliefs, (0.05, 0.95))
-    estimates = pd.DataFrame({"estimate": assessment.beliefs @ stocks, "estimate_q05": low, "estimate_q95": high})
-    estimates.loc[~assessment.series.estimable] = np.nan
-    return data_table(assessment).join(estimates * assessment.scale)
+def _about_accuracy(solved: SolvedStock) -> Iterator[str]:
+    grid = solved.grid
+    scale = solved.scale
+    reference = solved.reference
+    if grid.coarse_quota:
+        yield (
+            f"The grid is at its size limit of {grid.stocks.size} points, so a quota step "
+            f"({amount(grid.quota_step(reference.msy) * scale)}) is more than a fifth of the MSY "
+            f"({amount(reference.msy * scale)})."
+        )
+    share = proven_share(solved.lower, float(solved.solution.upper), reference.capacity)
+    if share is None or share >= 1 - _MAX_RELATIVE_GAP:
+        return
+    percent = math.floor(share * 1000) / 10
+    if grid.is_even:
+        yield f"The solver could only prove that the policy earns {percent}% of the best possible value."
+    else:
+        yield (
+            f"The policy is proven to earn at least {percent}% of the best possible value, and "
+            "may earn more. So small a stock needs an uneven grid, on which the solver's upper bound is looser."
+        )
 
 
-def _gp_curves(means: Float[np.ndarray, "draw state"], noise: Noise) -> Float[np.ndarray, "curve state"]:
-    """Curves whose spread at each escapement is that of a Gaussian process's posterior.
-
-    Each draw gives only a mean curve, and its noise holds both the curve's variance and the process noise.
-    At the first escapement, zero, the curve is known exactly, so there it is the process noise alone.
-    """
-    total_sd = np.asarray(noise.scale)
-    curve_sd = np.sqrt(np.maximum(total_sd**2 - total_sd[:, :1] ** 2, 0))
-    z_scores = ndtri((np.arange(_CURVES_PER_GP_DRAW) + 0.5) / _CURVES_PER_GP_DRAW)
-    return np.concatenate([means + z * curve_sd for z in z_scores])
-
-
-def growth_table(fitted: SurveyedStock, escapements: Float[Array, " state"]) -> pd.DataFrame:
-    """The posterior of the growth curve, without process noise, at escapements that start from zero."""
-    next_stock, noise = fitted.posterior.outcomes(escapements)
-    curves = np.asarray(next_stock)
-    if fitted.posterior.settings.is_gp:
-        curves = _gp_curves(curves, noise)
-    low, median, high = np.quantile(np.maximum(curves, 0), _BAND_QUANTILES, axis=0)
-    columns = {"escapement": np.asarray(escapements), "next_q05": low, "next_median": median, "next_q95": high}
-    return pd.DataFrame(columns) * fitted.scale
-
-
-def _quotas_by_policy(
-    assessment: SolvedStock,
-    policies: dict[str, Policy],
-    surveys: Float[np.ndarray, " row"],
-    beliefs: Float[np.ndarray, "row state"],
-) -> pd.DataFrame:
-    """A column of quotas for each policy. The POMDP acts on each row's belief, and the rules on its survey."""
-    rules = {name: policy for name, policy in policies.items() if name != "POMDP"}
-    rule_quotas = quota_table(assessment.problem, rules, surveys, {})
-    pomdp_quotas = np.asarray(assessment.problem.grids.actions)[actions_at(assessment.solution, beliefs)]
-    return pd.DataFrame({"survey": surveys, "POMDP": pomdp_quotas, **rule_quotas}) * assessment.scale
-
-
-def hindcast_table(assessment: SolvedStock, policies: dict[str, Policy]) -> pd.DataFrame:
-    """What each policy would have set in each past year, under today's fit."""
-    series = assessment.series
-    quotas = _quotas_by_policy(assessment, policies, series.biomass, assessment.beliefs)
-    quotas = quotas.assign(year=series.year, catch=series.catch * assessment.scale)[series.estimable]
-    return quotas.melt(["year", "survey", "catch"], var_name="policy", value_name="quota")
-
-
-def _plausible_surveys(assessment: SolvedStock, prior: Float[Array, " state"]) -> Float[np.ndarray, " row"]:
-    """Evenly spaced surveys over 99% of the prior, widened by 2.5 standard deviations of the survey's error."""
-    grid = assessment.grid
-    low, high = quantiles(grid.stocks, prior, (0.005, 0.995))
-    error_factor = np.exp(2.5 * assessment.sigma_m)
-    highest = max(high * error_factor, grid.stocks[10])  # Leaves a range to show even for a stock at zero.
-    return np.linspace(low / error_factor, min(highest, grid.stocks[-1]), _NEXT_SURVEY_VALUES)
-
-
-def next_survey_table(assessment: SolvedStock, policies: dict[str, Policy]) -> pd.DataFrame:
-    """The quota that the next survey would call for.
-
-    If the quota's year has had its survey, this is for the year after, once the advised quota is taken.
-    """
-    problem = assessment.problem
-    prior = problem.start
-    year = assessment.quota_year
-    if assessment.quota_year_is_surveyed:
-        prior = problem.transition.predict(prior[None], jnp.array([assessment.action]))[0]
-        year += 1
-    surveys = _plausible_surveys(assessment, prior)
-    sigma_m = prior.dtype.type(assessment.sigma_m)
-    likelihoods = survey_likelihoods(
-        problem.grids.states, surveys.astype(prior.dtype), sigma_m, assessment.grid.is_even
-    )
-    beliefs = np.asarray(_compiled_condition(prior[None, :], likelihoods)[0])
-    quotas = _quotas_by_policy(assessment, policies, surveys, beliefs).assign(year=year)
-    return quotas.melt(["year", "survey"], var_name="policy", value_name="quota")
-
-
-@dataclasses.dataclass(frozen=True)
-class _ScaledGrowth(Dynamics):
-    """Growth f with its surplus multiplied by p, its size by k, and its noise by a third factor.
-
-    The curve becomes s + p·[k·f(s/k) − s]. That applies to every draw of any model, whatever its parameters.
-    """
-
-    growth: Dynamics
-    surplus_factor: Float[Array, ""]
-    size_factor: Float[Array, ""]
-    noise_factor: Float[Array, ""]
-
-    def outcomes(self, escapement: Float[Array, " state"]) -> tuple[Float[Array, "draw state"], Noise]:
-        unscaled, noise = self.growth.outcomes(escapement / self.size_factor)
-        surplus = self.size_factor * unscaled - escapement[None, :]
-        next_stock = escapement[None, :] + self.surplus_factor * surplus
-        return next_stock, with_scale(noise, noise.scale * self.noise_factor)
-
-
-class _PerturbedProblem(eqx.Module):
-    """Builds an assessment's POMDP. Its arrays are not part of the compiled program, so other stocks can share that."""
-
-    growth: DrawnGrowth
-    grid: Grid
-    start: Float[Array, " state"]
-
-    def __call__(self, productivity: Array, K: Array, sigma_g: Array, sigma_m: Array, discount: Array) -> POMDP:
-        """`productivity`, `K` and `sigma_g` are factors on the fitted ones."""
-        return self.grid.problem(_ScaledGrowth(self.growth, productivity, K, sigma_g), sigma_m, discount, self.start)
-
-
-def sensitivity_table(assessment: SolvedStock) -> pd.DataFrame:
-    """The value's derivatives and elasticities, with today's belief held fixed. Whole posteriors are scaled at once."""
-    unperturbed = {
-        "productivity": 1.0,
-        "K": 1.0,
-        "sigma_g": 1.0,
-        "sigma_m": assessment.sigma_m,
-        "discount": float(assessment.problem.discount),
+def _with_quota(decision: Decision, quota: float) -> Evidence:
+    """The policy's lower bound is no proof of a quota that the limits have changed."""
+    brief, solved = decision.brief, decision.brief.solved
+    scale, grid, reference, estimate = solved.scale, solved.grid, solved.reference, solved.estimate
+    # With no catch, the stock's size now is not the advice's doing.
+    escapements = [max(estimate.mean * scale - quota, 0)] * (quota > 0) + [reference.optimal_escapement * scale]
+    beyond = about_range(escapements, solved.observed_range)
+    figures = {
+        "estimate": estimate.mean * scale,
+        "interval": (estimate.low * scale, estimate.high * scale),
+        "b_ratio": estimate.mean / reference.b_msy,
+        "msy": reference.msy * scale,
+        "capacity": reference.capacity * scale,
+        "outside_range": bool(beyond),
+        "lower": solved.lower * scale if quota == decision.recommended.quota else None,
+        "upper": float(solved.solution.upper) * scale,
     }
-    build = _PerturbedProblem(assessment.posterior.growth(), assessment.grid, assessment.problem.start)
-    table = derivatives_table(build, unperturbed, assessment.solution)
-
-    # Each factor is reported as the amount that it multiplies: the MSY, the capacity and the process noise.
-    scale = assessment.scale
-    sigma_g = assessment.posterior.sigma_g * (scale if assessment.posterior.settings.is_additive else 1)
-    units = np.array([assessment.reference.msy * scale, assessment.reference.capacity * scale, sigma_g, 1, 1])
-    table = table.assign(at=table["at"] * units, derivative=table["derivative"] * scale / units)
-    return table.fillna({"elasticity": 0.0})[["parameter", "at", "derivative", "elasticity"]]
+    change = [] if brief.mandate.precautionary else _about_change(quota, brief.last_quota)
+    warnings = [*beyond, *_about_policy(solved, quota / scale), *change, *_about_accuracy(solved)]
+    notes = [_LOGNORMAL] * (solved.posterior.settings.noise == "normal")
+    notes += [] if solved.quota_year_is_surveyed else [_ON_TIME.format(year=solved.series.quota_year)]
+    options = {"grid_points": grid.stocks.size, "quota_step": grid.quota_step(solved.quota) * scale}
+    return Evidence(figures, {}, warnings, notes, options | ({} if grid.is_even else {"grid_widening": grid.widening}))
 
 
-def value_of_better_survey(assessment: SolvedStock) -> tuple[float, float]:
-    """Bounds on what halving the error of all future surveys is worth."""
-    if assessment.sigma_m == 0:
-        return 0.0, 0.0
-    problem = assessment.problem
-    better_survey = survey_operator(problem.grids, LogNormal(assessment.sigma_m / 2), "linear")
-    present = assessment.solution
-    improved = solve_repeatably(eqx.tree_at(lambda pomdp: pomdp.observation, problem, better_survey))
-    # The optimal values satisfy L ≤ V ≤ U now and L′ ≤ V′ ≤ U′ with the better survey, so L′ − U ≤ V′ − V ≤ U′ − L.
-    # Each of the four bounds already holds the solver's allowance for rounding.
-    least = float(improved.lower - present.upper)
-    most = float(improved.upper - present.lower)
-    return least * assessment.scale, most * assessment.scale
-
-
-def tuned_rules_table(assessment: SolvedStock) -> pd.DataFrame:
-    """Three simple harvest control rules with their best parameters, best first."""
-    reference = assessment.reference
-    target = max(reference.optimal_escapement, reference.collapsed)
-    # The search is local, so each rule starts near the reference points. The hockey stick starts steep, to be
-    # like constant escapement, which is typically the best rule for a stock that is counted exactly.
-    initial_rules = {
-        "constant escapement": ConstantEscapement(target),
-        "constant fraction": ConstantFraction(reference.u_msy),
-        "hockey stick": HockeyStick(min(2.5 * reference.u_msy, 0.9), limit=0.8 * target, trigger=1.2 * reference.b_msy),
+def _beside_others(solved: SolvedStock) -> Evidence:
+    policies = tables.compared_policies(solved)
+    # The longest go first, so that the cores finish together.
+    sensitivity, simulation, tuned_rules, better_survey, next_survey, hindcast = side_by_side(
+        lambda: tables.sensitivity_table(solved),
+        lambda: solved.project(policies, _REPLICATES),
+        lambda: tables.tuned_rules_table(solved),
+        lambda: tables.value_of_better_survey(solved),
+        lambda: tables.next_survey_table(solved, policies),
+        lambda: tables.hindcast_table(solved, policies),
+    )
+    by_name = {
+        "policies": tables.policies_table(solved, policies, simulation),
+        "history": tables.history_table(solved),
+        "next_survey": next_survey,
+        "hindcast": hindcast,
+        "projections": tables.projections_table(solved, simulation),
+        "sensitivity": sensitivity,
+        "tuned_rules": tuned_rules,
     }
-    rows = []
-    for name, rule in initial_rules.items():
-        tuned = tune_rule(assessment.problem, rule, solution=assessment.solution, steps=_TUNING_STEPS)
-        share = 1.0 if is_worthless(assessment.lower, reference.capacity) else tuned.share
-        row = {"rule": name, "value": tuned.value * assessment.scale, "share": share}
-        for parameter, value in tuned.parameters.items():
-            row[parameter] = value if parameter == "fraction" else value * assessment.scale
-        rows.append(row)
-    return pd.DataFrame(rows).sort_values("value", ascending=False, kind="stable", ignore_index=True)
+    return Evidence({"better_survey": better_survey}, by_name)
+
+
+def weigh(decision: Decision, in_full: bool) -> Evidence:
+    """The fitted curve; with a quota, its bounds; and, `in_full`, the standard rules and the sensitivities."""
+    brief, stock = decision.brief, decision.brief.surveyed
+    escapements = np.linspace(0, _GROWTH_TABLE_TOP, _GROWTH_TABLE_ROWS)
+    if decision.quota is not None:
+        grid = brief.solved.grid
+        escapements = np.linspace(0, grid.stocks[-1], _GROWTH_TABLE_ROWS) if grid.is_even else grid.stocks
+    curve = tables.growth_table(stock, checks.finite("stocks", escapements))
+    by_name = {"history": tables.data_table(stock), "growth": curve}
+    evidence = Evidence({"observed_range": stock.observed_range}, by_name, about_fit(stock.posterior))
+    if decision.quota is None:
+        return evidence
+    evidence = evidence.plus(_with_quota(decision, decision.quota))
+    return evidence.plus(_beside_others(brief.solved)) if in_full else evidence

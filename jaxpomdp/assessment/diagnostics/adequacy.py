@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpomdp.assessment.api import StockFit
 from jaxpomdp.assessment.diagnostics import residual_tests
 from jaxpomdp.assessment.diagnostics.convergence import MAX_R_HAT, MIN_ESS
-from jaxpomdp.assessment.diagnostics.retrospective import Refit, forecast_skill, mohns_rho
+from jaxpomdp.assessment.diagnostics.retrospective import Refit, forecast_skill, mohns_rho, refits
 from jaxpomdp.assessment.history import History, SeriesFit
-from jaxpomdp.assessment.models.index_model import IndexPosterior
+from jaxpomdp.assessment.models.index_draws import IndexDraws
+from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.assessment.priors import FISHING_PRESSURE
 
 _SIGNIFICANCE = 0.05
@@ -42,7 +42,7 @@ def _untested(check: str, subject: str, why: str) -> Check:
     return Check(check, subject, np.nan, "not tested", why)
 
 
-def convergence_check(posterior: StockFit) -> Check:
+def convergence_check(posterior: Posterior) -> Check:
     """Its value is the largest R-hat."""
     converged, r_hat, ess, divergences = posterior.diagnostics
     if posterior.settings.method != "nuts":
@@ -60,20 +60,22 @@ def convergence_check(posterior: StockFit) -> Check:
     return _verdict("convergence", "", worst, converged, finding)
 
 
-def scale_check(posterior: IndexPosterior) -> Check:
+def scale_check(posterior: Posterior) -> Check:
     """How far the last biomass B follows the priors' guess at the stock's size, from 0 (not at all) to 1 (in full).
 
     Moving the log median μ of a lognormal prior for θ changes the posterior by cov(log B, log θ)/var_prior(log θ) for
     each unit of μ. A larger stock means a larger K and a lighter fishing pressure, so both priors move.
     """
-    if "K" not in posterior.parameters:
+    assert isinstance(posterior.model, IndexDraws)
+    log_biomass = posterior.model.log_biomass[:, -1]
+    if "K" not in posterior.draws:
         return _untested("scale", "", "K is fixed, so the stock's size rests on that value.")
-    if len(posterior.log_biomass) == 1:
+    if len(log_biomass) == 1:
         return _untested("scale", "", "A single best fit cannot show how much the stock's size rests on the prior.")
     influence = 0.0
     for name, direction in (("K", 1), (FISHING_PRESSURE, -1)):
         if (prior := posterior.prior_draws.get(name)) is not None:
-            covariance = np.cov(posterior.log_biomass[:, -1], np.log(posterior.draws[name]).ravel())[0, 1]
+            covariance = np.cov(log_biomass, np.log(posterior.draws[name]).ravel())[0, 1]
             influence += direction * covariance / np.log(prior[prior > 0]).var()
     effect = f"doubling the priors' guess of its size would change the last biomass by about {2**influence - 1:+.0%}"
     if influence <= _MAX_PRIOR_INFLUENCE:
@@ -114,13 +116,13 @@ def _one_step_check(series: SeriesFit) -> Check:
     return _verdict(name, series.label, min(p_values.values()), not faults, finding)
 
 
-def checks_of_fit(posterior: StockFit, history: History) -> Iterator[Check]:
+def checks_of_fit(posterior: Posterior) -> Iterator[Check]:
     """Those that need no refit."""
     yield convergence_check(posterior)
-    if isinstance(posterior, IndexPosterior):
+    if posterior.series.indices:
         yield scale_check(posterior)
-    yield from map(_runs_check, history.series)
-    yield from map(_one_step_check, history.series)
+    yield from map(_runs_check, posterior.history.series)
+    yield from map(_one_step_check, posterior.history.series)
 
 
 def _rho_check(history: History, peeled: list[Refit], quantity: str) -> Check:
@@ -155,3 +157,9 @@ def checks_of_refits(history: History, peeled: list[Refit]) -> Iterator[Check]:
     """Mohn's rho for both ratios, and the skill of each series' forecasts."""
     yield from (_rho_check(history, peeled, quantity) for quantity in _RATIO_NAMES)
     yield from (_hindcast_check(history, peeled, series) for series in history.series)
+
+
+def diagnose(posterior: Posterior, peels: int) -> tuple[list[Check], list[Refit]]:
+    """All the checks, with so many retrospective refits."""
+    peeled = refits(posterior, peels)
+    return [*checks_of_fit(posterior), *(checks_of_refits(posterior.history, peeled) if peels else [])], peeled

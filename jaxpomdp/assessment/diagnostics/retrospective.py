@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpomdp.assessment.api import StockFit, fit_any, reconstruct
+from jaxpomdp.assessment.api import fit_stock
 from jaxpomdp.assessment.history import History, SeriesFit, summarised
+from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics.threads import in_threads
 
+PEELS = 5  # Refits, by custom.
 RATIOS = ("b_ratio", "u_ratio")
 _LEAST_NAIVE_ERROR = 0.1  # The adjusted MASE raises each error of "no change" to this.
 
@@ -33,17 +35,18 @@ class ForecastSkill(NamedTuple):
     adjusted: float
 
 
-def refits(posterior: StockFit, history: History, peels: int) -> list[Refit]:
+def refits(posterior: Posterior, peels: int) -> list[Refit]:
     """Without the last 1, 2, … `peels` years that have an observation, for as long as enough data remain."""
 
     def refit(last_year: int) -> Refit | None:
         try:
-            fitted = fit_any(posterior.series.observed_until(last_year), posterior.settings)
+            fitted = fit_stock(posterior.series.observed_until(last_year), posterior.settings)
         except InputError:
             return None
-        return Refit(last_year, reconstruct(fitted), fitted.converged)
+        return Refit(last_year, fitted.history, fitted.converged)
 
-    return [one for one in in_threads(refit, history.observed_years[::-1][1 : peels + 1].tolist()) if one is not None]
+    last_years = posterior.history.observed_years[::-1][1 : peels + 1].tolist()
+    return [one for one in in_threads(refit, last_years) if one is not None]
 
 
 def _median(history: History, quantity: str) -> pd.Series:

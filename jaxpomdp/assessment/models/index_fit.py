@@ -8,12 +8,13 @@ from jaxtyping import Array, Float
 from numpyro.distributions import biject_to
 
 from jaxpomdp.assessment.diagnostics.convergence import Diagnostics
-from jaxpomdp.assessment.models.index_model import IndexModel, IndexPosterior
+from jaxpomdp.assessment.models.index_draws import IndexDraws
+from jaxpomdp.assessment.models.index_model import IndexModel
 from jaxpomdp.assessment.models.likelihood import Parameters
 from jaxpomdp.assessment.models.observation import ObservationModel, ObservedSeries, observed_series
 from jaxpomdp.assessment.models.state_space import Path, StateSpace, Trajectories
 from jaxpomdp.assessment.models.survey_fit import find_best_fit
-from jaxpomdp.assessment.posterior import Draws
+from jaxpomdp.assessment.posterior import Draws, Posterior
 from jaxpomdp.assessment.priors import FISHING_PRESSURE, Priors, index_priors
 from jaxpomdp.assessment.samplers import independence
 from jaxpomdp.assessment.samplers.mixture import Points
@@ -126,10 +127,11 @@ def _sample(model: IndexModel, priors: Priors, prior_draws: Points, settings: Fi
     return _Estimate(dict(zip(names, np.moveaxis(values, -1, 0), strict=True)), log_biomass, log_q, diagnostics)
 
 
-def _update(model: IndexModel, priors: Priors, prior_draws: Points, earlier: IndexPosterior) -> _Estimate:
+def _update(model: IndexModel, priors: Priors, prior_draws: Points, earlier: Posterior) -> _Estimate:
     """The same posterior, from far fewer points, since a fit to most of the same data tells where to look."""
     names = sorted(priors) + ([] if model.pressure_prior is None else [FISHING_PRESSURE])
-    parameters: Any = earlier.parameters
+    assert isinstance(earlier.model, IndexDraws)
+    parameters: Any = earlier.model.parameters
     points = np.asarray(unconstrain(priors, parameters), float)
     if not earlier.converged:  # Its draws may all be in one place.
         points = np.vstack([points, prior_draws[: len(points) // 4]])
@@ -138,7 +140,7 @@ def _update(model: IndexModel, priors: Priors, prior_draws: Points, earlier: Ind
     extras, size = independence.resample_from(
         _density(model, priors, names), points, _minor(priors), rng, _UPDATE_DRAWS
     )
-    values, log_biomass, log_q = np.split(extras[None], [len(names), -earlier.log_q.shape[1]], axis=-1)
+    values, log_biomass, log_q = np.split(extras[None], [len(names), -earlier.model.log_q.shape[1]], axis=-1)
     judged = [*names, *(f"q_{i}" for i in np.flatnonzero(model.state_space.observation.informed))]
     diagnostics = Diagnostics(size >= _LEAST_UPDATE_SIZE, dict.fromkeys(judged, np.nan), dict.fromkeys(judged, size), 0)
     return _Estimate(dict(zip(names, np.moveaxis(values, -1, 0), strict=True)), log_biomass, log_q, diagnostics)
@@ -181,7 +183,7 @@ def _check(series: Series, observed: list[ObservedSeries], settings: FitSettings
 
 
 @schedule.on_host()
-def fit_indices(series: Series, settings: FitSettings, earlier: IndexPosterior | None = None) -> IndexPosterior:
+def fit_indices(series: Series, settings: FitSettings, earlier: Posterior | None = None) -> Posterior:
     """Sample the posterior of a stock with indices, or find its best single fit.
 
     `earlier` is a fit with the same settings to the same stock, with a few years less. It makes sampling much quicker.
@@ -221,19 +223,17 @@ def fit_indices(series: Series, settings: FitSettings, earlier: IndexPosterior |
     } | estimate.parameters
     converged, r_hat, ess, _ = estimate.diagnostics
     reported = {name: inner for name, inner in positional.items() if inner in r_hat}
-    return IndexPosterior(
+    parameters = {name: values.ravel() for name, values in estimate.parameters.items() if name in priors}
+    return Posterior(
         settings=settings,
         series=series,
-        model=model,
-        parameters={name: values.ravel() for name, values in estimate.parameters.items() if name in priors},
         draws={name: drawn[inner] for name, inner in reported.items()},
-        log_biomass=np.concatenate(estimate.log_biomass),
-        log_q=np.concatenate(estimate.log_q),
+        prior_draws={name: prior_draws[positional[name]] for name in free if name in reported},
         diagnostics=Diagnostics(
             converged,
             r_hat={name: r_hat[inner] for name, inner in reported.items()},
             ess={name: ess[inner] for name, inner in reported.items()},
             divergences=0,
         ),
-        prior_draws={name: prior_draws[positional[name]] for name in free if name in reported},
+        model=IndexDraws(model, parameters, np.concatenate(estimate.log_biomass), np.concatenate(estimate.log_q)),
     )

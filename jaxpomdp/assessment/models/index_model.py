@@ -1,6 +1,4 @@
-"""The fitted model of a stock with relative indices: its named parameters, and their draws."""
-
-import dataclasses
+"""The model of a stock with relative indices, as a function of its named parameters."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,15 +6,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from jaxpomdp.assessment.diagnostics.convergence import Diagnostics
 from jaxpomdp.assessment.models.likelihood import Parameters
 from jaxpomdp.assessment.models.state_space import Path, StateSpace, Trajectories, Unknowns
-from jaxpomdp.assessment.posterior import MIXTURE_DRAWS, Draws
 from jaxpomdp.assessment.priors import FISHING_PRESSURE, is_of_indices
-from jaxpomdp.assessment.series import Series
-from jaxpomdp.assessment.settings import FitSettings
-from jaxpomdp.ecology.noise import LogNormal, Noise
-from jaxpomdp.errors import InputError
 
 
 class IndexModel(eqx.Module):
@@ -66,45 +58,3 @@ class IndexModel(eqx.Module):
         """Laplace's approximation to the log likelihood of one set of parameters."""
         best, _ = self.most_probable({name: value[None] for name, value in parameters.items()})
         return best.log_weight[0]
-
-
-@dataclasses.dataclass(frozen=True)
-class IndexPosterior:
-    """Draws for one stock with indices, in the data's units."""
-
-    settings: FitSettings
-    series: Series
-    model: IndexModel
-    parameters: dict[str, Float[np.ndarray, " draw"]]  # Those with a prior, as `model` names them, chain after chain.
-    draws: Draws  # As users name them, with the diffuse catchabilities too.
-    log_biomass: Float[np.ndarray, "draw year"]  # At the start of each year, and of the year after the last.
-    log_q: Float[np.ndarray, "draw series"]
-    diagnostics: Diagnostics
-    prior_draws: dict[str, Float[np.ndarray, " draw"]]
-
-    @property
-    def converged(self) -> bool:
-        """Whether the diagnostics give no reason to distrust the draws."""
-        return self.diagnostics.converged
-
-    def draws_in_data_units(self) -> Draws:
-        """The draws, which are in the data's units already."""
-        return dict(self.draws)
-
-    def prior_draws_in_data_units(self) -> dict[str, Float[np.ndarray, " draw"]]:
-        """Likewise for the draws from the priors."""
-        return self.prior_draws
-
-    def outcomes(self, escapement: Float[Array, " state"]) -> tuple[Float[Array, "draw state"], Noise]:
-        """As for any `Dynamics`, provided that a survey of biomass holds the draws to one scale."""
-        if not self.series.scale:
-            raise InputError(
-                "a fit to relative indices alone cannot stand for growth in a harvest problem, which would redraw the "
-                "stock's unknown scale every year; jp.advise gives a quota from it"
-            )
-        chosen = np.linspace(0, len(self.log_biomass) - 1, min(len(self.log_biomass), MIXTURE_DRAWS)).astype(int)
-        unknowns = self.model.unknowns(
-            {name: jnp.asarray(values[chosen, None]) for name, values in self.parameters.items()}
-        )
-        grown = self.model.state_space.curve(**unknowns.growth)(escapement[None, :])
-        return grown, LogNormal(unknowns.sigma_g, "mean" if self.settings.noise == "lognormal" else "median")

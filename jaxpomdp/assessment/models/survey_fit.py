@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 from jaxpomdp.assessment.diagnostics.convergence import NO_LIKELIHOOD, Diagnostics
 from jaxpomdp.assessment.models.gaussian_process import GaussianProcess, GPLikelihood
 from jaxpomdp.assessment.models.likelihood import CurveLikelihood, Likelihood, Parameters
+from jaxpomdp.assessment.models.survey_draws import SurveyDraws
 from jaxpomdp.assessment.posterior import Draws, Posterior
 from jaxpomdp.assessment.priors import Priors
 from jaxpomdp.assessment.samplers.nuts import Chains, Effort, sample
 from jaxpomdp.assessment.samplers.optimise import maximise, prior_points
 from jaxpomdp.assessment.series import Series, TooShortError
 from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.ecology.growth import CURVES
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import schedule
 from jaxpomdp.numerics.arrays import working_dtype
@@ -68,7 +70,7 @@ def _mean_function(process: GaussianProcess, series: Series, order: str) -> Call
     if callable(mean):
         scale = series.scale
         return lambda escapement: cast(Array, mean(escapement * scale)) / scale
-    curve = fit_series(series.normalised(), FitSettings(mean, sigma_m=0, order=order, method="map"))
+    curve = fit_survey(series.normalised(), FitSettings(mean, sigma_m=0, order=order, method="map"))
 
     def fitted_curve(escapement: Array) -> Array:
         by_draw, _ = curve.outcomes(escapement)
@@ -135,8 +137,16 @@ def survey_model(series: Series, settings: FitSettings) -> SurveyModel:
     return SurveyModel(Target(of_free, priors, starts), likelihood, mean_function, fixed, prior_draws)
 
 
+def _in_data_units(values: dict[str, Any], settings: FitSettings, scale: float) -> dict[str, Any]:
+    """The parameters of a user's own curve stay as they are."""
+    if settings.name in CURVES:
+        values = CURVES[settings.name]._rescale(values, scale)
+    amounts = ["sigma_g"] * settings.is_additive + ["length", "amplitude"] * settings.is_gp
+    return {name: value * (scale if name in amounts else 1) for name, value in values.items()}
+
+
 @schedule.on_host()
-def fit_series(series: Series, settings: FitSettings, first_attempt: Chains | None = None) -> Posterior:
+def fit_survey(series: Series, settings: FitSettings, first_attempt: Chains | None = None) -> Posterior:
     """Sample one stock's posterior, or find its best single fit. A batch may have made the `first_attempt` already."""
     target, likelihood, mean_function, fixed, prior_draws = survey_model(series, settings)
     priors = target.priors
@@ -146,14 +156,13 @@ def fit_series(series: Series, settings: FitSettings, first_attempt: Chains | No
         else:
             draws, diagnostics = find_best_fit(*target, settings)
 
-    return Posterior(
-        settings=settings,
-        series=series,
-        scale=series.scale,
-        likelihood=likelihood,
-        mean_function=mean_function,
-        draws={name: draws[name] for name in priors},  # In the priors' order, which `jit` replaces by the alphabet's.
-        fixed=fixed,
-        diagnostics=diagnostics,
-        prior_draws={name: np.asarray(prior_draws[name]) for name in priors},
-    )
+    def reported(values: dict[str, Any]) -> dict[str, np.ndarray]:
+        """In the priors' order, which `jit` replaces by the alphabet's."""
+        converted = _in_data_units(jax.device_get(values) | fixed, settings, series.scale)
+        return {name: converted[name] for name in priors}
+
+    count = next(iter(draws.values())).size
+    parameters = {name: np.resize(values, count) for name, values in (draws | fixed).items()}
+    noise = "normal" if settings.is_additive else settings.noise
+    model = SurveyDraws(likelihood, parameters, series.scale, mean_function, noise)
+    return Posterior(settings, series, reported(draws), reported(prior_draws), diagnostics, model)

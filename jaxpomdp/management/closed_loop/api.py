@@ -102,7 +102,7 @@ def closed_loop(
             "the operating model is traced by JAX, as is any procedure inside jit, grad or a sweep; so they cannot use "
             "their arrays in an `if` or a NumPy call; use jnp.where and jax.numpy"
         ) from error
-    result = as_result(runs, managers, truth.first_year)
+    result = as_result(runs, managers, truth.first_year, scenario)
     if not is_traced(result):
         for warning in unconverged_warnings(result):
             warnings.warn(warning, stacklevel=2)

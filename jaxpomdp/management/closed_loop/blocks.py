@@ -120,5 +120,5 @@ def run_in_blocks(
             for name, parts in by_procedure.items()
         }
         world = open_block(truth, scenario, range(replicates), replicates)
-        runs[key] = as_result(Runs.of(world, outcomes), managers[key], truth.first_year)
+        runs[key] = as_result(Runs.of(world, outcomes), managers[key], truth.first_year, scenario)
     return runs, mapped

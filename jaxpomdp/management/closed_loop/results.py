@@ -12,6 +12,7 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.management.closed_loop import performance
 from jaxpomdp.management.closed_loop.manager import Manager
 from jaxpomdp.management.closed_loop.running import Runs
+from jaxpomdp.management.closed_loop.world import Scenario
 from jaxpomdp.numerics.arrays import is_traced
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ class ClosedLoop(eqx.Module):
     b_lim: ByReplicate
     _unconverged: ByRun
     _past: dict[str, Float[np.ndarray | Array, "replicate year"]]  # The stock, the fishing and the catch on record.
+    _scenario: Scenario
     _intervals: tuple[int, ...] = eqx.field(static=True)
 
     def statistics(self, years: tuple[int, int] | None = None) -> dict[str, Float[np.ndarray | Array, " procedure"]]:
@@ -190,7 +192,7 @@ class ClosedLoop(eqx.Module):
             )
 
 
-def as_result(runs: Runs, managers: Mapping[str, Manager], first_year: int) -> ClosedLoop:
+def as_result(runs: Runs, managers: Mapping[str, Manager], first_year: int, scenario: Scenario) -> ClosedLoop:
     """Stack the procedures, and put an end to each replicate that collapses."""
     xp: Any = jnp if is_traced(runs) else np
 
@@ -209,5 +211,6 @@ def as_result(runs: Runs, managers: Mapping[str, Manager], first_year: int) -> C
         **reference,
         _unconverged=stacked("unconverged"),
         _past={name: getattr(runs.past, name).T for name in true_quantities},
+        _scenario=scenario,
         _intervals=tuple(manager.interval for manager in managers.values()),
     )

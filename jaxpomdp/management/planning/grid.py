@@ -22,7 +22,6 @@ from jaxpomdp.numerics.arrays import widening_grid
 from jaxpomdp.problems.models import POMDP
 
 _SIZES = (100, 140, 200, 300)  # Stocks share these few sizes, and so their compiled solvers.
-COMMONEST_SIZE = _SIZES[0]  # More than half of the RAM stocks need no more.
 _MAX_SURVEY_VALUES = 100  # More survey values than this slow the solver, and are rarely needed.
 
 # The fewest steps in each amount. A quota is a whole number of steps, and binning can round a small stock to zero.

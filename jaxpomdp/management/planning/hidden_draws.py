@@ -115,7 +115,8 @@ def _problems_by_draw(
     return jax.vmap(problem_of)(truth.draws)
 
 
-def last_known(series: Float[Array, " year"]) -> float | None:
+def last_known(series: Float[Array | np.ndarray, " year"]) -> float | None:
+    """The last value that is not NaN."""
     known = np.asarray(series)[~np.isnan(series)]
     return float(known[-1]) if known.size else None
 

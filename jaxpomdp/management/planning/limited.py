@@ -1,6 +1,5 @@
-"""The stock's problem as a POMDP with the same limits, in which the rule's value and the best possible are bounded."""
+"""The stock's problem as a POMDP with the limits of the advice: its best policies, and bounds on any policy's value."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,20 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpomdp.management.limits import Decision
 from jaxpomdp.management.outlook import SURVEYS, Outlook
 from jaxpomdp.management.planning.hidden_draws import Resolution, fitted_problem
+from jaxpomdp.management.procedures.controller import FollowedController
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.threads import in_threads
+from jaxpomdp.numerics.threads import side_by_side
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.solvers.api import check_limits, prepare
+from jaxpomdp.solvers.constrained.api import find_frontier
 from jaxpomdp.solvers.constrained.dual import DualBound, dual_bound
+from jaxpomdp.solvers.constrained.solutions import ConstrainedPOMDPSolution
 from jaxpomdp.solvers.constrained.trials import with_reward
-from jaxpomdp.solvers.post_decision.action_tables import least_value
+from jaxpomdp.solvers.post_decision.action_tables import ActionTable, least_value
 
 RESOLUTION = Resolution(draws=16, stocks=48, surveys=SURVEYS)
+_PRICE_PAIRS = 3  # A limit on work and not on time, so that a run can be repeated exactly.
+_FREE_QUOTAS = (1 / 10, 3)  # The least and the most with no limits, of the MSY; unless the stock calls for more span.
 
 
-class Plan(NamedTuple):
+class RiskProblem(NamedTuple):
     """A POMDP in which one draw is true, and the cost that its risk limit is on."""
 
     problem: POMDP
@@ -31,35 +35,58 @@ class Plan(NamedTuple):
 class Bounds(NamedTuple):
     """For the POMDP's draws."""
 
-    lower: float  # The rule earns at least this.
+    lower: float  # The advised policy earns at least this.
     upper: float  # No policy within the limits earns more.
     dual: DualBound  # The same for any limit on risk.
 
 
-def plan(outlook: Outlook, resolution: Resolution = RESOLUTION, **rules: Any) -> Plan:
+def risk_problem(outlook: Outlook, **rules: Any) -> RiskProblem:
     """`rules` are the limits on change. A survey that is over a year late is taken to be just one."""
     fitted = fitted_problem(
         outlook.truth,
-        resolution,
-        outlook.discount,
+        RESOLUTION,
+        outlook.mandate.discount,
         min(outlook.lag, 1),
         surveys=checks.finite("surveys", outlook.surveys),
-        interval=outlook.precaution.interval,
+        interval=outlook.mandate.interval,
         **{"quotas": outlook.quotas} | rules,
     )
-    is_below = np.broadcast_to((fitted.b_ratio < outlook.precaution.limit)[:, None], fitted.problem.reward.shape)
-    return Plan(fitted.problem, checks.finite("cost", is_below))
+    is_below = np.broadcast_to((fitted.b_ratio < outlook.mandate.limit)[:, None], fitted.problem.reward.shape)
+    return RiskProblem(fitted.problem, checks.finite("cost", is_below))
 
 
-def bounds(outlook: Outlook, decision: Decision, planned: Plan) -> Bounds:
-    """The rule may exceed the risk limit here, as a rebuilding one does. Its rivals are then allowed as much."""
+def best_within(planned: RiskProblem, risks: Any) -> list[Any]:
+    """The best policy that is found for each limit on risk, or the safest where none meets it."""
+    stopping = check_limits(planned.problem, None, None, _PRICE_PAIRS)
+    frontier, _ = find_frontier(*planned, risks, stopping, prepare(planned.problem, stopping, None, None)[1])
+    return [frontier[position] for position in range(len(risks))]
+
+
+def best_without_limits(outlook: Outlook) -> ConstrainedPOMDPSolution:
+    """The problem keeps its shapes, and so its compiled programs. Its quotas reach to the whole stock."""
+    stock = float(np.median(outlook.draws.biomass))
+    least, most = _FREE_QUOTAS[0] * min(outlook.msy, stock), max(_FREE_QUOTAS[1] * outlook.msy, stock)
+    quotas = np.append(0, np.geomspace(least, most, outlook.quotas.size - 1))
+    free: dict[str, Any] = {"quotas": quotas, "max_decrease": 1, "max_increase": None, "reopening_quota": None}
+    return best_within(risk_problem(outlook, **outlook.quota_rules(waived_now=True) | free), [1])[0]
+
+
+def followed(solution: ConstrainedPOMDPSolution) -> FollowedController:
+    """As a procedure."""
+    grids: Any = solution.problem.grids
+    return FollowedController(solution._tables(), grids.actions, grids.observations)
+
+
+def bounds(planned: RiskProblem, policy: ActionTable | ConstrainedPOMDPSolution, risk: float) -> Bounds:
+    """If the policy exceeds the risk limit here, as a rebuilding one does, `upper` is for a limit of its own risk."""
     problem, cost = planned
-    jobs: list[Callable[[], Any]] = [
-        lambda: dual_bound(problem, cost),
-        lambda: least_value(problem, decision.rule),
-        lambda: least_value(with_reward(problem, jnp.negative(cost)), decision.rule),
-    ]
-    dual, value, negative_cost = in_threads(lambda job: jax.device_get(job()), jobs)
-    most_risk = -float(negative_cost) * (1 - outlook.discount)
-    lower = max(float(value), 0.0)  # No catch is negative.
-    return Bounds(lower, dual.at(max(outlook.precaution.risk, most_risk)), dual)
+    if isinstance(policy, ActionTable):
+        dual, value, negative_cost = side_by_side(
+            lambda: jax.device_get(dual_bound(problem, cost)),
+            lambda: float(least_value(problem, policy)),
+            lambda: float(least_value(with_reward(problem, jnp.negative(cost)), policy)),
+        )
+        most_risk = -negative_cost * (1 - float(problem.discount))
+    else:
+        dual, value, most_risk = jax.device_get(dual_bound(problem, cost)), float(policy.lower), float(policy.cost)
+    return Bounds(max(value, 0.0), dual.at(max(risk, most_risk)), dual)  # No catch is negative.

@@ -1,25 +1,24 @@
-"""From one stock's series to a solved POMDP: the core that `advise` and `portfolio` share.
+"""The POMDP of a stock with a survey of biomass, whose growth is averaged over the draws.
 
-`fit_stock` gives a `SurveyedStock`, and `assess` solves that on a grid to give an `SolvedStock`.
 Everything here is in units of the stock's largest biomass, so the user's units cannot change it.
 """
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpomdp.assessment.models.survey_fit import fit_series
+from jaxpomdp.assessment.models.survey_draws import SurveyDraws
 from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.assessment.series import Series
-from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.ecology.reference_points import ReferencePoints
 from jaxpomdp.errors import InputError
+from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.planning.filtering import filter_history
 from jaxpomdp.management.planning.grid import Grid, choose_grid, lost_stock, may_lose_stock, widened_grid
 from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.threads import lazy
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.simulation.exact import evaluate, start_value
 from jaxpomdp.simulation.policies import Policy, memoryless_actions
@@ -27,8 +26,6 @@ from jaxpomdp.simulation.records import quantiles
 from jaxpomdp.simulation.rollouts import Simulation, simulate
 from jaxpomdp.solvers.api import solve
 from jaxpomdp.solvers.solutions import POMDPSolution
-
-PROJECTION_YEARS = 50  # Also the period over which the risk of collapse is counted.
 
 # These trade time against the gap between the bounds, which hold either way. A round costs more on a larger grid.
 _RELATIVE_GAP = 2e-3
@@ -53,12 +50,6 @@ class PolicyResult(NamedTuple):
 
     quota: float
     value: float
-
-
-def check_discount(discount: float) -> None:
-    """Advice needs a discount strictly between 0 and 1."""
-    if not 0 < checks.numbers("discount", discount) < 1:
-        raise InputError(f"discount is {discount:g}; it must be above 0 and below 1 (0.95 for a rate of about 5%)")
 
 
 def is_worthless(value: float, capacity: float) -> bool:
@@ -88,10 +79,32 @@ def actions_at(solution: POMDPSolution, beliefs: Float[np.ndarray, "belief state
 class SurveyedStock:
     """A stock's data, its growth model, and the reference points of the mean curve."""
 
-    scale: float  # The largest biomass, in the user's units. Multiply any amount by it to show it.
+    posterior: Posterior  # In the user's units.
     series: Series
-    posterior: Posterior
+    growth: SurveyDraws
+    sigma_g: float  # The median process noise.
     reference: ReferencePoints
+    discount: float
+
+    @classmethod
+    def of(cls, posterior: Posterior, discount: float) -> Self:
+        """Of a fit with no index."""
+        series, model = posterior.series, posterior.model
+        assert isinstance(model, SurveyDraws)
+        if not series.estimable[-1]:
+            raise InputError(
+                f"nothing is known of the stock in {series.year[-1]}: the last survey was in "
+                f"{series.year[series.surveyed][-1]}, and a catch since then is missing or above the biomass; add a "
+                "survey or the missing catches"
+            )
+        growth, sigma_g = dataclasses.replace(model.spaced(), scale=1.0), float(np.median(model.parameters["sigma_g"]))
+        reference = ReferencePoints.of_posterior(growth, discount)
+        return cls(posterior, series.normalised(), growth, sigma_g, reference, discount)
+
+    @property
+    def scale(self) -> float:
+        """The largest biomass, in the user's units. Multiply any amount by it to show it."""
+        return self.posterior.series.scale
 
     @property
     def sigma_m(self) -> float:
@@ -99,32 +112,34 @@ class SurveyedStock:
         return self.posterior.settings.sigma_m
 
     @property
-    def quota_year(self) -> int:
-        """The last year if its catch is still open, otherwise the next."""
-        last_year = int(self.series.year[-1])
-        return last_year if np.isnan(self.series.catch[-1]) else last_year + 1
-
-    @property
     def quota_year_is_surveyed(self) -> bool:
         """Whether the data hold a survey for the year of the quota."""
-        return bool(self.quota_year == self.series.year[-1] and self.series.surveyed[-1])
+        return bool(self.series.quota_year == self.series.year[-1] and self.series.surveyed[-1])
 
     @property
     def observed_range(self) -> tuple[float, float]:
-        """The least and the greatest positive escapement in the data."""
+        """The least and the greatest positive escapement in the data, in the user's units."""
         escapements = self.series.biomass - np.nan_to_num(self.series.catch)
         positive = escapements[escapements > 0]
-        return float(positive.min()), float(positive.max())
+        return float(positive.min()) * self.scale, float(positive.max()) * self.scale
 
     def suitable_grid(self) -> Grid:
         """The grid that suits this model."""
         series = self.series
-        grid = choose_grid(self.reference, series, self.posterior.sigma_g, self.sigma_m)
+        grid = choose_grid(self.reference, series, self.sigma_g, self.sigma_m)
         if may_lose_stock(grid, series):
-            beliefs, start = filter_history(grid.problem(self.posterior, self.sigma_m), grid, series, self.sigma_m)
+            beliefs, start = filter_history(grid.problem(self.growth, self.sigma_m), grid, series, self.sigma_m)
             if lost_stock(grid, beliefs[series.surveyed][-1], start):
                 return widened_grid(grid.stocks[-1], self.reference, series, self.sigma_m)
         return grid
+
+    def solved(self, grid: Grid | None = None) -> "SolvedStock":
+        """Filter the series, and solve from the belief at its end. By default the grid is the suitable one."""
+        grid = grid or self.suitable_grid()
+        model = grid.problem(self.growth, self.sigma_m, self.discount)
+        beliefs, start = filter_history(model, grid, self.series, self.sigma_m)
+        problem = POMDP(model.transition, model.observation, model.reward, self.discount, start, grids=model.grids)
+        return SolvedStock(**vars(self), grid=grid, beliefs=beliefs, solution=solve_repeatably(problem))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,14 +160,14 @@ class SolvedStock(SurveyedStock):
         """The solver's lower bound, raised to zero if need be: no catch is negative, so neither is any value."""
         return max(float(self.solution.lower), 0.0)
 
-    @functools.cached_property
+    @lazy
     def action(self) -> int:
-        """The advised quota's position among those on offer."""
+        """The position of the policy's quota among those on offer."""
         return int(actions_at(self.solution, np.asarray(self.problem.start)[None])[0])
 
     @property
     def quota(self) -> float:
-        """The advised quota."""
+        """What the policy takes in the year of the quota."""
         return float(self.grid.quotas[self.action])
 
     @property
@@ -166,19 +181,6 @@ class SolvedStock(SurveyedStock):
     def is_collapsed(self) -> bool:
         """Whether the stock's estimate is already below the level of collapse."""
         return self.estimate.mean < self.reference.collapsed
-
-    @property
-    def escapement_beyond_data(self) -> float | None:
-        """An escapement that the advice leads to, now or as its target, more than a tenth outside those observed."""
-        escapements = []
-        if self.quota > 0:  # With no catch, the stock's size is not the advice's doing.
-            escapements.append(max(self.estimate.mean - self.quota, 0.0))
-        escapements.append(self.reference.optimal_escapement)
-        least, greatest = self.observed_range
-        for escapement in escapements:
-            if not 0.9 * least <= escapement <= 1.1 * greatest:
-                return escapement
-        return None
 
     @property
     def last_survey(self) -> float:
@@ -203,27 +205,3 @@ class SolvedStock(SurveyedStock):
         first_action = memoryless_actions(self.problem, policy, checks.finite("survey", [self.last_survey]))[0]
         value = start_value(self.problem, evaluate(self.problem, policy), first_action)
         return PolicyResult(float(self.grid.quotas[int(first_action)]), float(value))
-
-
-def fit_stock(series: Series, settings: FitSettings, discount: float) -> SurveyedStock:
-    """Fit the growth model to a series in the user's units, and find its reference points."""
-    if series.surveyed.any() and not series.estimable[-1]:
-        last_surveyed = series.year[series.surveyed][-1]
-        raise InputError(
-            f"nothing is known of the stock in {series.year[-1]}: the last survey was in {last_surveyed}, "
-            "and a catch since then is missing or above the biomass; add a survey or the missing catches"
-        )
-    posterior = dataclasses.replace(fit_series(series, settings), scale=1.0)
-    return SurveyedStock(
-        series.scale, series.normalised(), posterior, ReferencePoints.of_posterior(posterior, discount)
-    )
-
-
-def assess(fitted: SurveyedStock, grid: Grid, discount: float) -> SolvedStock:
-    """Filter the series, and solve from the belief at its end."""
-    series = fitted.series
-    model = grid.problem(fitted.posterior, fitted.sigma_m, discount)
-    beliefs, start = filter_history(model, grid, series, fitted.sigma_m)
-    problem = POMDP(model.transition, model.observation, model.reward, discount, start, grids=model.grids)
-    solution = solve_repeatably(problem)
-    return SolvedStock(fitted.scale, series, fitted.posterior, fitted.reference, grid, beliefs, solution)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpomdp.assessment.models import filter_fit
 from jaxpomdp.assessment.models.filter_fit import Priors, Proposal
+from jaxpomdp.ecology.rules import hockey_stick
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.management.procedures.limits import LimitedChange
 from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, records
@@ -135,9 +136,7 @@ class AssessedHockeyStick(BuiltIn):
         # For Beverton-Holt growth after the catch, with g = √(1 + r):  u_msy = 1 − 1/g,  Bmsy = K·g/(1 + g).
         r, capacity = jnp.exp(sample.log_parameters[:2])
         root = jnp.sqrt(1 + r)
-        trigger = self.trigger * capacity * root / (1 + root)
-        is_low = sample.biomass < trigger
-        catches = (1 - 1 / root) * sample.biomass * jnp.where(is_low, sample.biomass / jnp.where(is_low, trigger, 1), 1)
+        catches = hockey_stick(sample.biomass, 1 - 1 / root, self.trigger * capacity * root / (1 + root))
         quota = largest * _weighted_percentile(catches, jax.nn.softmax(sample.log_weight), self.percentile)
         return quota, _Memory(proposal, sample.converged)
 

@@ -1,103 +1,47 @@
-"""A quota for a stock with relative indices, by the ICES hockey stick, for a user who turns precaution off.
+"""The ICES hockey stick, with ICES's figures for stocks that are assessed with a surplus-production model."""
 
-The rule is applied to each draw whole, and takes a percentile. It has no limits on change or on risk.
-"""
-
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxpomdp.advice.assessment import Assessment
-from jaxpomdp.advice.evidence.curves import compare_curves
-from jaxpomdp.advice.fit import Fit
-from jaxpomdp.advice.result import HOCKEY_STICK, Advice
-from jaxpomdp.assessment.api import reconstruct
-from jaxpomdp.assessment.diagnostics.review import PEELS
-from jaxpomdp.assessment.history import History, summarised
-from jaxpomdp.assessment.models.index_fit import fit_indices
-from jaxpomdp.assessment.series import Series
-from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.ecology.rules import hockey_stick
+from jaxpomdp.management.brief import Brief, Recommendation, Rule
+from jaxpomdp.management.outlook import Outlook
 
-# ICES's figures for stocks that are assessed with a surplus-production model.
-PERCENTILE = 35
-_TRIGGER = 0.5  # Of Bmsy.
-_LIMIT = 0.3
-
-RULE = (
-    "The quota comes from the ICES hockey stick, not from a POMDP, so it has no proof of optimality. It is the 35th "
-    "percentile of the catch at the harvest rate u_msy, cut in proportion where the stock is below half of Bmsy."
-)
-_FORECAST_PERCENTILES = (5, 15, 25, PERCENTILE, 50)
+_PERCENTILE = 35
+_TRIGGER, _LIMIT = 0.5, 0.3  # Of Bmsy.
+_SHOWN_PERCENTILES = (5, 15, 25, _PERCENTILE, 50)
 
 
-def catch_forecast(history: History) -> Float[np.ndarray, " draw"]:
-    """The catch u_msy·min(1, B/Btrigger)·B, for the stock B in the year of the advice; none if there is no surplus."""
-    harvest_rate = history.reference.u_msy * np.minimum(1, history.b_ratio[:, -1] / _TRIGGER)
-    return np.where(history.reference.msy > 0, harvest_rate * history.biomass[:, -1], 0)
+def _catch(msy: Any, b_ratio: Float[np.ndarray, "*case draw"], percentile: Any = _PERCENTILE) -> Any:
+    """A draw with no surplus has no B/Bmsy, and gives no catch."""
+    return np.percentile(np.nan_to_num(hockey_stick(b_ratio, np.asarray(msy), _TRIGGER)), percentile, axis=-1)
 
 
-def hockey_stick_quota(history: History) -> float:
-    """The percentile of that forecast which ICES advises."""
-    return float(np.percentile(catch_forecast(history), PERCENTILE))
+def _later(outlook: Outlook, b_ratio: Float[np.ndarray, "*case draw"]) -> Float[np.ndarray, "*case"]:
+    return _catch(outlook.draws.msy, b_ratio)
 
 
-def _about_quota(history: History, quota: float) -> list[str]:
-    warnings = [RULE]
-    if (b_ratio := summarised(history.b_ratio[:, -1])["median"]) < _LIMIT:
+def _recommend(brief: Brief) -> Recommendation:
+    posterior, warnings = brief.posterior, []
+    msy, b_msy, _ = posterior.history.reference
+    b_ratio = posterior.present.biomass / b_msy
+    if (median := np.nanmedian(b_ratio)) < _LIMIT:
         warnings.append(
-            f"The stock is at {b_ratio:.2f} of Bmsy in {history.year[-1]}. Below {_LIMIT}, the 2025 form of "
+            f"The stock is at {median:.2f} of Bmsy in {posterior.series.quota_year}. Below {_LIMIT}, the 2025 form of "
             "the rule in SPiCT would close the fishery."
         )
-    if quota > (largest := np.nanmax(history.catch)):
-        warnings.append(f"The quota is above any catch on record, of which the largest is {largest:,.6g}.")
-    return warnings
+    forecast = pd.DataFrame({"percentile": _SHOWN_PERCENTILES, "catch": _catch(msy, b_ratio, _SHOWN_PERCENTILES)})
+    return Recommendation(float(_catch(msy, b_ratio)), _later, tables={"catch_forecast": forecast}, warnings=warnings)
 
 
-def advise_from_indices(
-    name: str,
-    series: Series,
-    notes: list[str],
-    settings: FitSettings,
-    compare: bool = False,
-    begin_stage: Callable[[str], object] = lambda _: None,
-    peels: int = PEELS,
-) -> Advice:
-    """Fit the stock, check the fit, and apply the rule to its first year without a catch."""
-    begin_stage("Fitting the growth model")
-    posterior = fit_indices(series, settings)
-    fit = Fit({name: posterior}, {name: notes})
-    begin_stage("Checking the fit")
-    stock = Assessment.of_fit(fit, peels)
-    history = stock.history
-
-    begin_stage("Applying the rule")
-    forecast = catch_forecast(history)
-    quota = hockey_stick_quota(history)
-    warnings = _about_quota(history, quota) + stock.warnings
-    percentiles = {"percentile": _FORECAST_PERCENTILES, "catch": np.percentile(forecast, _FORECAST_PERCENTILES)}
-    tables = stock.tables | {"catch_forecast": pd.DataFrame(percentiles)}
-    if compare:
-        begin_stage("Comparing models")
-        tables["curves"], left_out = compare_curves(series, posterior, lambda one: hockey_stick_quota(reconstruct(one)))
-        warnings += left_out
-
-    low, estimate, high = map(float, summarised(history.biomass[:, -1]).values())
-    escapement = np.median(history.biomass, 0) - np.nan_to_num(history.catch)
-    return Advice(
-        stock=name,
-        year=int(history.year[-1]),
-        quota=quota,
-        estimate=estimate,
-        interval=(low, high),
-        status=HOCKEY_STICK,
-        msy=float(np.median(history.reference.msy)),
-        capacity=float(np.median((posterior.model.fixed | posterior.parameters)["K"])),
-        observed_range=(float(escapement.min()), float(escapement.max())),
-        warnings=warnings,
-        notes=notes,
-        options={"growth": settings.name, "sigma_m": settings.sigma_m, "seed": settings.seed, "percentile": PERCENTILE},
-        fit=fit,
-        tables=tables,
-    )
+RULE = Rule(
+    title="ICES hockey stick",
+    description="The quota comes from the ICES hockey stick, not from a POMDP. That takes the 35th percentile of the "
+    "catch at the harvest rate u_msy, cut in proportion where the stock is below half of Bmsy.",
+    recommend=_recommend,
+    tables={"catch_forecast": "The hockey stick's catch, by percentile of the posterior. ICES advises the 35th."},
+    options={"percentile": _PERCENTILE},
+)

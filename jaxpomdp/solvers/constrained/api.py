@@ -28,7 +28,7 @@ from jaxpomdp.solvers.constrained.solutions import (
     Frontier,
 )
 from jaxpomdp.solvers.constrained.trials import Task, with_reward
-from jaxpomdp.solvers.stopping import Convergence, Limits, ProgressCallback
+from jaxpomdp.solvers.stopping import Convergence, Driver, Limits, ProgressCallback
 
 _MDP_RTOL = 1e3  # In units of ε/(1 − γ), which is about the least that rounding leaves.
 
@@ -116,6 +116,24 @@ def _warn_if_unmet(solutions: ConstrainedSolution, timed_out: bool) -> None:
         )
 
 
+def find_frontier(
+    problem: Problem, cost: Cost, limit: ArrayLike, limits: Limits, driver: Driver, start: ArrayLike | None = None
+) -> tuple[Frontier, Convergence]:
+    """`solve_constrained`, with its stopping rules checked. It gives no warning, so threads need not silence one."""
+    given = checks.finite("limit", limit)
+    if given.ndim > 1 or given.size == 0:
+        raise InputError(f"limit has shape {given.shape}; it must be one number, or a list of them")
+    task = Task(problem, _tabulate_cost(problem, cost), given.reshape(-1), _start(problem, start))
+
+    detached = detach(task)
+    state, convergence = search.run(detached, limits, driver)
+    solutions = _solutions(detached, limits, state, convergence)
+    if is_traced(task):
+        solutions = for_each(lambda solution: _attach_derivatives(task, solution), solutions)
+    figures = solutions.limit, solutions.lower, solutions.upper, solutions.cost, solutions.feasible
+    return Frontier(*figures, problem, solutions), convergence
+
+
 def solve_constrained(
     problem: Problem,
     cost: Cost,
@@ -174,18 +192,7 @@ def solve_constrained(
         rtol = _MDP_RTOL * jnp.finfo(problem.reward.dtype).eps / (1 - problem.discount.max())
     limits = check_limits(problem, tolerance, rtol, max_iterations)
     _, driver = prepare(problem, limits, timeout, progress)
-    given = checks.finite("limit", limit)
-    if given.ndim > 1 or given.size == 0:
-        raise InputError(f"limit has shape {given.shape}; it must be one number, or a list of them")
-    task = Task(problem, _tabulate_cost(problem, cost), given.reshape(-1), _start(problem, start))
-
-    detached = detach(task)
-    state, convergence = search.run(detached, limits, driver)
-    solutions = _solutions(detached, limits, state, convergence)
-    if not is_traced(solutions):
-        _warn_if_unmet(solutions, timed_out=int(convergence.code) == stopping.TIMEOUT)
-    if is_traced(task):
-        solutions = for_each(lambda solution: _attach_derivatives(task, solution), solutions)
-    figures = solutions.limit, solutions.lower, solutions.upper, solutions.cost, solutions.feasible
-    frontier = Frontier(*figures, problem, solutions)
-    return frontier if given.ndim else frontier[0]
+    frontier, convergence = find_frontier(problem, cost, limit, limits, driver, start)
+    if not is_traced(frontier._solutions):
+        _warn_if_unmet(frontier._solutions, timed_out=int(convergence.code) == stopping.TIMEOUT)
+    return frontier if np.ndim(limit) else frontier[0]

@@ -1,65 +1,45 @@
-"""Precautionary advice in words and short tables, shared by the terminal and the report."""
+"""Advice within the limit on risk, in words and short tables, for the terminal and the report."""
 
 import math
 
 import pandas as pd
 
-from jaxpomdp.advice.cautions import amount
-from jaxpomdp.advice.evidence import futures as evidence
-from jaxpomdp.advice.precaution.cautions import percent
-from jaxpomdp.advice.result import PrecautionaryAdvice
+from jaxpomdp.advice.evidence import futures
+from jaxpomdp.advice.result import Advice
 from jaxpomdp.assessment.models.observation import SURVEY
+from jaxpomdp.formats.text import amount, percent
 from jaxpomdp.management.closed_loop.cases import Case, standard_cases
-from jaxpomdp.management.planning.surveyed import PROJECTION_YEARS, proven_share
+from jaxpomdp.management.mandate import PROJECTION_YEARS
+from jaxpomdp.management.planning.surveyed import proven_share
 from jaxpomdp.reporting import wording
 from jaxpomdp.reporting.assessment_wording import chance
 from jaxpomdp.reporting.wording import Table
 
 OPTION_NAMES = {
-    evidence.NO_FISHING: "No fishing",
-    evidence.LAST_CATCH: "Last catch",
-    evidence.RULE: "The rule (advised)",
-    evidence.POMDP: "POMDP",
-    evidence.UNCONSTRAINED: "POMDP, no limits",
+    futures.NO_FISHING: "No fishing",
+    futures.LAST_CATCH: "Last catch",
+    futures.RULE: "The rule (advised)",
+    futures.POMDP: "POMDP",
+    futures.UNCONSTRAINED: "POMDP, no limits",
 }
 
 
-def years(advice: PrecautionaryAdvice) -> str:
-    """Those for which the quota holds."""
-    interval = advice.options["interval"]
-    return str(advice.year) if interval == 1 else f"each year from {advice.year} to {advice.year + interval - 1}"
-
-
-def _signed(change: float) -> str:
+def signed(change: float) -> str:
+    """A share by which something changes."""
     return "" if math.isnan(change) else "0%" if abs(change) < 0.005 else f"{change:+.0%}".replace("-", "−")
 
 
-def change(advice: PrecautionaryAdvice) -> str:
-    """From the last quota."""
-    assert advice.quota is not None
-    if advice.last_quota == 0:
-        return "after a closure"
-    return f"{_signed(advice.quota / advice.last_quota - 1)} from {amount(advice.last_quota)}"
-
-
-def status(advice: PrecautionaryAdvice) -> str:
-    """The stock as the quota's year begins."""
+def risk(advice: Advice) -> str:
+    """Now, and in future beside what is accepted."""
     return (
-        f"The stock in {advice.year} is estimated at {wording.estimate(advice)}, or {advice.b_ratio:.2f} of Bmsy. "
-        f"The probability that it is below the limit, {advice.options['limit']:g} of Bmsy, is "
-        f"{chance(advice.below_limit)}."
-    )
-
-
-def risk(advice: PrecautionaryAdvice) -> str:
-    """Beside what is accepted."""
-    return (
+        f"The probability that the stock is below the limit, {advice.options['limit']:g} of Bmsy, is "
+        f"{chance(advice.below_limit or 0)}. "
         f"The risk, or discounted share of future years below that limit, is {advice.risk:.1%} under this advice and "
         f"{advice.unfished_risk:.1%} with no fishing. At most {percent(advice.options['risk'])} is accepted."
     )
 
 
-def cost(advice: PrecautionaryAdvice) -> str:
+def cost(advice: Advice) -> str:
     """Of the limits, and of the rule's caution within them."""
     assert advice.lower is not None and advice.upper is not None and advice.capacity is not None
     share = proven_share(advice.lower, advice.upper, advice.capacity)
@@ -73,16 +53,16 @@ def cost(advice: PrecautionaryAdvice) -> str:
     assert advice.cost_of_limits is not None
     least, most = math.floor(100 * advice.cost_of_limits[0]), math.ceil(100 * advice.cost_of_limits[1])
     span = f"{least}% to {most}%" if least else f"at most {most}%"
+    caution = "is more cautious than they require, in case the model is wrong: it " * (advice.rule == "precautionary")
     return (
-        f"The limits on risk and on change cost {span} of the best possible discounted catch. The rule is more "
-        f"cautious than they require, in case the model is wrong: it is proven to earn {math.floor(100 * share)}% or "
-        "more of the best within them."
+        f"The limits on risk and on change cost {span} of the best possible discounted catch. The rule {caution}is "
+        f"proven to earn {math.floor(100 * share)}% or more of the best within them."
     )
 
 
-def value(advice: PrecautionaryAdvice) -> str:
+def value(advice: Advice) -> str:
     """The bounds, and the range that they say nothing of."""
-    assert advice.lower is not None and advice.upper is not None
+    assert advice.lower is not None and advice.upper is not None and advice.value_range is not None
     lower, upper = wording.bounds(advice.lower, advice.upper)
     low, high = advice.value_range
     rivals = "at as little risk" if advice.status == "rebuilding" else "within the limits"
@@ -93,13 +73,13 @@ def value(advice: PrecautionaryAdvice) -> str:
     )
 
 
-def catch_options(advice: PrecautionaryAdvice) -> Table:
+def catch_options(advice: Advice) -> Table:
     """What each option does to the stock, next year and if it is kept to."""
     rows = [
         [
             OPTION_NAMES[row["option"]],
             amount(row["quota"]),
-            _signed(row["change"]),
+            signed(row["change"]),
             amount(row["next_biomass"]),
             f"{row['next_b_ratio']:.2f}",
             f"{row['next_risk']:.1%}",
@@ -113,7 +93,7 @@ def catch_options(advice: PrecautionaryAdvice) -> Table:
     return Table(["Option", f"Quota {advice.year}", "Change", *next_year, "Risk", "Worst year", "Value"], rows)
 
 
-def frontier(advice: PrecautionaryAdvice) -> Table:
+def frontier(advice: Advice) -> Table:
     """The POMDP at each limit on risk."""
 
     def cells(row: pd.Series) -> list[str]:
@@ -130,7 +110,7 @@ def cases() -> list[Case]:
     return standard_cases(PROJECTION_YEARS)
 
 
-def limits(advice: PrecautionaryAdvice) -> str:
+def limits(advice: Advice) -> str:
     """What was asked for, and what is assumed of the surveys."""
     options = advice.options
     rise = "any amount" if options["max_increase"] is None else percent(options["max_increase"])

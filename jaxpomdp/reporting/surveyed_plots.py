@@ -1,4 +1,4 @@
-"""The plots of an advice report. The templates call these by name."""
+"""The plots of a survey's POMDP. The templates call these by name."""
 
 from typing import Literal
 
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from jaxpomdp.advice.result import Advice, quota_figures
+from jaxpomdp.advice.result import Advice
 from jaxpomdp.reporting.figures import (
     FIGURE_SIZE,
     GREY,
@@ -62,11 +62,11 @@ def history(advice: Advice) -> Figure:
     axes.plot(table["year"], table["estimate"], color=_BLUE, label="Estimate, 90%")
     axes.fill_between(table["year"], table["estimate_q05"], table["estimate_q95"], color=_BLUE, alpha=0.2, linewidth=0)
     axes.bar(table["year"], table["catch"], color="#b8b8b8", label="Catch")
-    figures = quota_figures(advice)
-    low, high = figures.interval
-    bar_lengths = [[figures.estimate - low], [high - figures.estimate]]
+    assert advice.estimate is not None and advice.interval is not None
+    low, high = advice.interval
+    bar_lengths = [[advice.estimate - low], [high - advice.estimate]]
     axes.errorbar(
-        [advice.year], [figures.estimate], bar_lengths, fmt="o", color=_VERMILION, label=f"In {advice.year}", zorder=5
+        [advice.year], [advice.estimate], bar_lengths, fmt="o", color=_VERMILION, label=f"In {advice.year}", zorder=5
     )
     if floor := _log_floor(advice):
         _logarithmic(axes, "y", floor)
@@ -88,9 +88,8 @@ def growth(advice: Advice) -> Figure:
     least, greatest = advice.observed_range
     for span_without_data in ((0, least), (greatest, top)):
         axes.axvspan(*span_without_data, color="#f0f0f0", linewidth=0, zorder=0)
-    if advice.quota is not None:
-        figures = quota_figures(advice)
-        advised_escapement = max(figures.estimate - figures.quota, 0)
+    if advice.quota is not None and advice.estimate is not None:
+        advised_escapement = max(advice.estimate - advice.quota, 0)
         axes.axvline(advised_escapement, color=_VERMILION, label=f"Advised for {advice.year}")
     if floor := _log_floor(advice):
         _logarithmic(axes, "x", floor)
@@ -137,7 +136,8 @@ def projections(advice: Advice) -> Figure:
     pomdp = table[table["policy"] == "POMDP"]
     axes.fill_between(pomdp["year"], pomdp["stock_q05"], pomdp["stock_q95"], color=_BLUE, alpha=0.15, linewidth=0)
     _line_per_policy(axes, table, "year", "stock_median")
-    axes.axhline(quota_figures(advice).capacity / 10, color=GREY, linewidth=1, label="Collapse (K/10)")
+    assert advice.capacity is not None
+    axes.axhline(advice.capacity / 10, color=GREY, linewidth=1, label="Collapse (K/10)")
     if floor := _log_floor(advice):
         _logarithmic(axes, "y", floor)
     return with_legend(figure)

@@ -1,0 +1,150 @@
+"""The commands that write a folder: their shared options, `--settings`, and the record of what was given."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import typer
+
+import jaxpomdp
+from jaxpomdp.cli import options, terminal
+from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.runs.folders import OutputFolder
+from jaxpomdp.runs.settings import ABOUT_RUN, INPUTS, RunRecord, read_settings
+
+if TYPE_CHECKING:
+    from jaxpomdp.formats.stocks.layout import TableSource
+
+# These say where and how a run is made and shown, and not what it computes.
+_UNRECORDED = ("out", "json", "coordinator", "num_processes", "process_id")
+_STORED = "jaxpomdp.settings"  # Where the context keeps the file's contents.
+
+
+class Run(NamedTuple):
+    """What a command was given, by flags and by its settings file together."""
+
+    given: dict[str, Any]
+    record: RunRecord
+
+    def options(self, group: Collection[str], **replaced: Any) -> dict[str, Any]:
+        """The values of those in the group that this command has."""
+        return {name: self.given[name] for name in group if name in self.given} | replaced
+
+    def table(self, file: Path) -> "TableSource":
+        """The file, with the options for reading it."""
+        from jaxpomdp.formats.stocks.layout import TableSource
+
+        return TableSource(file, **self.options(options.READING))
+
+    def folder(self, path: Path, names: Collection[str]) -> OutputFolder:
+        """Checked for files of these names."""
+        folder = OutputFolder(path, self.record)
+        folder.check(names)
+        return folder
+
+
+def _note(text: str) -> None:
+    print(f"note: {terminal.plain(text)}", file=sys.stderr)
+
+
+def _as_typed(value: Any, is_repeated: bool = False) -> str | list[str]:
+    """A value of a settings file as it would be typed, so that it meets the same checks as a flag's."""
+    if not is_repeated:
+        return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    if isinstance(value, dict):
+        return [f"{name}={_as_typed(item)}" for name, item in value.items()]
+    return list(map(str, value if isinstance(value, list) else [value]))
+
+
+def _take_defaults(context: typer.Context, path: Path | None) -> None:
+    """Make the file's options the command's defaults, which a flag then overrides."""
+    if path is None:
+        return
+    stored = context.meta[_STORED] = read_settings(path)
+    commands: Any = context.find_root().command
+    known = {parameter.name for command in commands.commands.values() for parameter in command.params}
+    own: dict[Any, Any] = {parameter.name: parameter for parameter in context.command.params}
+    context.default_map = defaults = {}
+    for name in stored.keys() - ABOUT_RUN:
+        check_choice(f"option in {path}", name, sorted(known - {"settings"}))
+        if (parameter := own.get(name)) is not None:
+            typed = _as_typed(stored[name], parameter.multiple or parameter.nargs < 0)
+            defaults[name] = path.parent / Path(str(typed)).expanduser() if name in (*INPUTS, "out") else typed
+            try:
+                parameter.type_cast_value(context, defaults[name])
+            except typer.BadParameter as error:
+                raise InputError(f"{name} in {path}: {error.message}") from error
+    if unused := [name for name in stored if name not in (*own, *ABOUT_RUN)]:
+        _note(f"{context.info_name} has no use for these in {path}: {', '.join(unused)}.")
+
+
+def _from_file(context: typer.Context, name: str) -> bool:
+    return getattr(context.get_parameter_source(name), "name", None) == "DEFAULT_MAP"
+
+
+def _combined(context: typer.Context, given: dict[str, Any]) -> dict[str, Any]:
+    """A flag replaces only the prior or the timing that it names. `--no-precautionary` sets the file's limits aside."""
+    for name, parse in (("priors", options.parse_priors), ("timing", options.parse_timing)):
+        if name in given:
+            stored, flagged = parse((context.default_map or {}).get(name)), parse(given[name])
+            given[name] = stored | flagged if isinstance(stored, dict) and isinstance(flagged, dict) else flagged
+    if given.get("precautionary") is False and not _from_file(context, "precautionary"):
+        given |= {name: limit.default for name, limit in options.LIMITS.items() if _from_file(context, name)}
+    for name in INPUTS:
+        if _from_file(context, name) and not given[name].exists():
+            remedy = "name the table after the command" if name == "file" else f"give --{name.replace('_', '-')}"
+            raise InputError(f"the settings file's {name} is {given[name]}, which is not there; {remedy}")
+    return given
+
+
+def _note_differences(context: typer.Context, record: RunRecord) -> None:
+    """Of a run that cannot be expected to give the recorded one's tables."""
+    stored = context.meta.get(_STORED, {})
+    if (version := stored.get("version", jaxpomdp.__version__)) != jaxpomdp.__version__:
+        _note(f"The settings are from jaxpomdp {version}, and this is {jaxpomdp.__version__}.")
+    if changed := [name for name, now in record.checksums.items() if stored.get(name, now) != now]:
+        _note(f"The data are not those of the recorded run: {', '.join(changed)} differs.")
+        if kept := [name for name in ("last_quota", *INPUTS[1:]) if _from_file(context, name)]:
+            _note(f"Check that these still apply: {', '.join(f'{name} = {stored[name]}' for name in kept)}.")
+
+
+def _as_parameter(name: str, option: options.Option, **more: Any) -> inspect.Parameter:
+    flag = typer.Option(option.flag or f"--{name.replace('_', '-')}", metavar=option.metavar, help=option.help, **more)
+    annotation: Any = Annotated[option.value_type | None, flag]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=annotation)
+
+
+def recorded(*groups: Mapping[str, options.Option]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command `--settings`, and each option of the groups that it does not declare itself.
+
+    Its first parameter receives the `Run`, which holds them all.
+    """
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        _, *own = inspect.signature(command).parameters.values()
+        names = [parameter.name for parameter in own]
+
+        @functools.wraps(command)
+        def wrapper(context: typer.Context, settings: Path | None, **arguments: Any) -> None:
+            given = _combined(context, arguments)
+            recordable = {name: value for name, value in given.items() if name not in _UNRECORDED}
+            record = RunRecord.of(command.__name__, **recordable)
+            _note_differences(context, record)
+            command(Run(given, record), **{name: given[name] for name in names})
+
+        # Typer finds a command's options in its signature and its annotations, so both are replaced.
+        settings = options.Option(Path, "FILE", "Repeat a run from its settings.toml. Any other flag overrides that.")
+        parameters = [
+            inspect.Parameter("context", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=typer.Context),
+            *own,
+            _as_parameter("settings", settings, is_eager=True, callback=_take_defaults),
+            *(_as_parameter(name, option) for group in groups for name, option in group.items() if name not in names),
+        ]
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return wrapper
+
+    return decorate

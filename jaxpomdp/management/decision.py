@@ -1,0 +1,58 @@
+"""`decide`: the one place where a posterior becomes a quota, for advice, portfolios and closed loops alike."""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.errors import InputError
+from jaxpomdp.management import rules
+from jaxpomdp.management.brief import Brief, Recommendation, Rule
+from jaxpomdp.management.limits import Course, SetBy, within_change, within_limits
+from jaxpomdp.management.mandate import Basis, Mandate
+from jaxpomdp.management.procedures.as_rule import as_rule
+from jaxpomdp.management.procedures.protocol import Procedure
+
+
+class Decision(NamedTuple):
+    """A quota, in the data's units, and how it was come by."""
+
+    brief: Brief
+    rule: Rule
+    recommended: Recommendation
+    quota: float | None  # None if the model has no surplus.
+    set_by: SetBy
+    course: Course | None = None  # If the quota was held to the limit on risk.
+
+
+def find_rule(chosen: str | Procedure) -> Rule:
+    """From what `Mandate.rule_for` gives."""
+    return rules.named(chosen) if isinstance(chosen, str) else as_rule(chosen)
+
+
+def _has_surplus(brief: Brief) -> bool:
+    if brief.basis is Basis.SURVEYED:
+        return brief.surveyed.reference.has_surplus
+    return bool(brief.posterior.history.reference.msy.any())
+
+
+def decide(posterior: Posterior, mandate: Mandate, memory: Any = None) -> Decision:
+    """Ask the rule for its quota, and hold that to the limits."""
+    mandate.check_for(posterior.settings)
+    brief = Brief(posterior, mandate, memory)
+    rule = find_rule(mandate.rule_for(posterior.series, posterior.settings))
+    if not _has_surplus(brief):
+        return Decision(brief, rule, Recommendation(0.0), None, SetBy.CLOSURE)
+
+    recommended = rule.recommend(brief)
+    if not 0 <= (wanted := recommended.quota) < math.inf:
+        raise InputError(f"the fitted model gives a quota of {wanted:g}; try another growth curve")
+    if not mandate.precautionary:
+        return Decision(brief, rule, recommended, wanted, SetBy.RULE if wanted > 0 else SetBy.CLOSURE)
+    if brief.basis is Basis.FUTURES:
+        course = within_limits(brief.outlook, recommended)
+        return Decision(brief, rule, recommended, course.quota, course.set_by, course)
+    # With no futures to find a risk in, only the change can be limited.
+    stock = brief.solved
+    is_low = stock.estimate.low < mandate.low_level * stock.reference.b_msy
+    msy = stock.reference.msy * stock.scale
+    return Decision(brief, rule, recommended, *within_change(mandate, wanted, brief.last_quota, msy, is_low))

@@ -1,0 +1,43 @@
+"""Any procedure as the rule of a piece of advice."""
+
+import functools
+import inspect
+
+import numpy as np
+
+from jaxpomdp.assessment.models.observation import observed_series
+from jaxpomdp.errors import InputError
+from jaxpomdp.management.brief import Brief, Recommendation, Rule
+from jaxpomdp.management.closed_loop.conditioning import choose_series
+from jaxpomdp.management.closed_loop.manager import Manager, Place
+from jaxpomdp.management.procedures.protocol import Procedure, observed_by
+
+
+def _recommend(manager: Manager, brief: Brief) -> Recommendation:
+    """It is called as a closed loop on this stock would call it, with one replicate and all the data in hand."""
+    series = brief.posterior.series
+    observed = observed_series(series, 0)
+    followed, is_past = observed[choose_series(observed, None)], series.year < series.quota_year
+    place = Place("rule", series.quota_year, range(1))
+    with place.deciding(0):
+        ruling = manager.decide(
+            {"catch": series.catch[is_past, None], "index": followed.value[is_past, None]}, brief.memory
+        )
+    place.check_quotas(np.asarray(ruling.quota)[None], lag=0)
+    warnings = ["The procedure's own fit did not converge."] * bool(ruling.unconverged[0])
+    if len(observed) > 1:
+        warnings.append(f"The fit rests on {len(observed)} series, but the procedure sees only {followed.label}.")
+    return Recommendation(float(ruling.quota[0]), warnings=warnings, memory=ruling.memory)
+
+
+def as_rule(procedure: Procedure) -> Rule:
+    """Refuse one that could not be called with a table's data."""
+    manager = Manager.of("rule", procedure, interval=1, lag=0)
+    try:
+        inspect.signature(procedure).bind("catch", "index", "memory")
+    except TypeError as error:
+        raise InputError(f"rule must be a name, or a function of catch, index and memory; {error}") from error
+    if wanted := observed_by(procedure):
+        raise InputError(f"the procedure observes {wanted[0]!r}, but a table gives it only catches and an index")
+    name = getattr(procedure, "__name__", type(procedure).__name__)
+    return Rule("procedure", f"The quota comes from the procedure {name}.", functools.partial(_recommend, manager))

@@ -1,0 +1,119 @@
+"""`settings.toml`: the record of a run, from which `--settings` repeats it. docs/folders.md has its format."""
+
+import dataclasses
+import datetime
+import hashlib
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import tomli_w
+
+import jaxpomdp
+from jaxpomdp.errors import InputError
+from jaxpomdp.formats.files import decode, read_limited
+
+NAME = "settings.toml"
+FORMAT = 1
+INPUTS = ("file", "index_file", "se_file")  # The options that name data. Each has a checksum beside it.
+ABOUT_RUN = ("format", "command", "version", "date", *(f"{name}_sha256" for name in INPUTS))  # These are not options.
+_MAX_BYTES = 10**6
+
+
+def python_only(description: str) -> str:
+    """What stands for a value that no settings file can hold. No option accepts it, so it is never mistaken."""
+    return f"<Python: {description}>"
+
+
+def _as_toml_value(value: Any) -> Any:
+    if hasattr(value, "tolist"):  # From NumPy or JAX.
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): _as_toml_value(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_toml_value(item) for item in value]
+    if isinstance(value, str | int | float):
+        return value
+    return python_only(getattr(value, "__name__", type(value).__name__))
+
+
+def checksum(data: Any) -> str | None:
+    """The SHA-256 of a file's bytes, or of a DataFrame as CSV. A pipe has none, since it can be read only once."""
+    if hasattr(data, "to_csv"):
+        return hashlib.sha256(data.to_csv(index=False).encode(errors="replace")).hexdigest()
+    if not isinstance(data, str | os.PathLike) or not os.path.isfile(data):
+        return None
+    with open(data, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class _Input(NamedTuple):
+    """A file of data, wherever the working folder may be by the time that the record is written."""
+
+    path: Path
+    is_relative: bool
+
+    def seen_from(self, folder: Path) -> str:
+        """A path that was given as relative stays so, and then a project can be moved as a whole."""
+        stays_relative = self.is_relative and self.path.drive == folder.resolve().drive
+        return Path(os.path.relpath(self.path, folder.resolve()) if stays_relative else self.path).as_posix()
+
+
+@dataclasses.dataclass(frozen=True)
+class RunRecord:
+    """A command's options by their names in Python. One that was not given, and has no default, is None."""
+
+    command: str
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    checksums: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, command: str, **options: Any) -> Self:
+        """As the run begins, since its data may change before it ends."""
+        checksums = {f"{name}_sha256": checksum(options[name]) for name in INPUTS if name in options}
+        for name in INPUTS:
+            if isinstance(given := options.get(name), str | os.PathLike):
+                path = Path(given)  # A link keeps its own name, which may be the stock's.
+                options[name] = _Input(path.parent.resolve() / path.name, not path.is_absolute())
+        return cls(command, options, checksums)
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that the run reads."""
+        return [value.path for value in self.options.values() if isinstance(value, _Input)]
+
+    def as_command(self, command: str, **more: Any) -> Self:
+        """For a run that goes on from this one."""
+        return dataclasses.replace(self, command=command, options={**self.options, **more})
+
+    def as_toml(self, folder: Path) -> bytes:
+        """The file that belongs in this folder."""
+        about = {"format": FORMAT, "command": self.command, "version": jaxpomdp.__version__}
+        values = {
+            name: value.seen_from(folder) if isinstance(value, _Input) else _as_toml_value(value)
+            for name, value in {**self.checksums, **self.options}.items()
+            if value is not None
+        }
+        unset = ", ".join(name for name, value in self.options.items() if value is None)
+        text = f"# Not given: {unset}.\n" * bool(unset) + tomli_w.dumps(
+            about | {"date": datetime.date.today()} | values
+        )
+        return text.encode(errors="backslashreplace")
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """A record, or a file of options that was written by hand. A key may be spelt as its flag is, with hyphens."""
+    try:
+        stored = tomllib.loads(decode(read_limited(path, _MAX_BYTES)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}; write text in quotes, and a Windows path in single ones"
+        ) from error
+    settings = {name.replace("-", "_"): value for name, value in stored.items()}
+    if len(settings) < len(stored):
+        raise InputError(f"{path} gives an option twice, with a hyphen and with an underscore; keep one")
+    if (found := settings.get("format", FORMAT)) not in range(1, FORMAT + 1):
+        raise InputError(f"{path} has format {found!r}, but this jaxpomdp reads only up to {FORMAT}; upgrade it")
+    return settings
