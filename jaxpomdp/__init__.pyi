@@ -6,7 +6,7 @@ from .adaptive.passive import PassivePolicies as PassivePolicies
 from .adaptive.passive import solve_passive as solve_passive
 from .advice.advise import advise as advise
 from .advice.fit import Fit as Fit
-from .advice.fitting import fit as fit
+from .advice.fit import fit as fit
 from .advice.procedure import AdviceProcedure as AdviceProcedure
 from .advice.result import Advice as Advice
 from .analysis.information import ModelValues as ModelValues

@@ -1,6 +1,6 @@
 """The main job, which `advise.py` reads from top to bottom, and the same job for many stocks or many years.
 
-fit, fitting  `Fit` and `fit`. They stand here because a fit offers operating models and POMDPs, from `management`.
+fit           `fit` and `Fit`. They stand here because a fit offers operating models and POMDPs, from `management`.
 assessment    A fit with its diagnostics, as it is reported. `cautions` has the warnings.
 evidence/     The fourth stage: the figures and tables behind a decision. `result` holds them.
 portfolio     Advice for every stock of a table.

@@ -5,19 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 from jaxpomdp.advice.assessment import Assessment
-from jaxpomdp.advice.evidence import Evidence, assessed, futures, reasons, surveyed
-from jaxpomdp.advice.evidence.comparison import compare_models
-from jaxpomdp.advice.evidence.curves import compare_curves
+from jaxpomdp.advice.evidence import Evidence, comparison, futures, reasons, surveyed
 from jaxpomdp.advice.fit import Fit
-from jaxpomdp.advice.fitting import record_of_fit
 from jaxpomdp.advice.result import Advice
 from jaxpomdp.assessment.api import fit_stock
 from jaxpomdp.assessment.diagnostics.retrospective import PEELS
-from jaxpomdp.assessment.priors import GivenPriors
 from jaxpomdp.assessment.reading import read_one_stock
 from jaxpomdp.assessment.series import Series
-from jaxpomdp.assessment.settings import FitSettings, GrowthModel, Timing
-from jaxpomdp.errors import InputError
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.formats.stocks.reader import Source
 from jaxpomdp.management.decision import Decision, decide, find_rule
 from jaxpomdp.management.mandate import Basis, Mandate
@@ -43,20 +39,10 @@ def advise(
     max_increase: float | None = None,
     last_quota: float | None = None,
     interval: int | None = None,
-    growth: GrowthModel | None = None,
-    sigma_m: float | None = None,
-    noise: str | None = None,
-    order: str | None = None,
-    priors: GivenPriors | None = None,
-    timing: Timing | None = None,
-    method: str | None = None,
-    chains: int | None = None,
-    warmup: int | None = None,
-    draws: int | None = None,
-    seed: int | None = None,
     evidence: bool = True,
     compare: bool = False,
     progress: Callable[[str], object] | None = None,
+    **options: Any,
 ) -> Advice:
     """Give one stock's next quota, within limits on risk and on change, with a proof of how near to optimal it is.
 
@@ -77,20 +63,11 @@ def advise(
         max_increase: The largest rise; by default 0.2. `math.inf` is no limit.
         last_quota: By default the last catch.
         interval: The years that each quota holds; by default 1.
-        growth: As for `fit`, with the same default. A `Fit` keeps its own, and likewise for the options down to `seed`.
-        sigma_m: As for `fit`. It is also the error of future surveys of biomass.
-        noise: As for `fit`.
-        order: As for `fit`.
-        priors: As for `fit`.
-        timing: As for `fit`.
-        method: As for `fit`.
-        chains: As for `fit`.
-        warmup: As for `fit`.
-        draws: As for `fit`.
-        seed: The seed of the sampler and the projections.
         evidence: With False, give only the quota, its bounds and the warnings. That is quicker, but has no report.
         compare: Also give the quota under rival growth models. For a survey's POMDP, try each one's policy under all.
         progress: Called with a few words as each stage begins.
+        **options: Any of `fit`: `growth`, `sigma_m`, `noise`, `order`, `priors`, `timing`, `method`, `chains`,
+            `warmup`, `draws` and `seed`. A `Fit` keeps its own. `sigma_m` is also the error of future surveys.
 
     Returns:
         The advice. Its quota is None if the model predicts no surplus at any stock size.
@@ -111,24 +88,19 @@ def advise(
     limits = {"risk": risk, "limit": limit, "max_decrease": max_decrease, "max_increase": max_increase}
     timetable = {"discount": discount, "last_quota": last_quota, "interval": interval}
     mandate = Mandate.of(rule=rule, precautionary=precautionary, **limits, **timetable)
-    model = {"growth": growth, "sigma_m": sigma_m, "noise": noise, "order": order, "priors": priors, "timing": timing}
-    sampling = {"method": method, "chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
     begin_stage = progress or (lambda _: None)
     if isinstance(data, Fit):
         fit = data if stock is None else data[stock]
-        _check_same_options(fit._posterior.settings, model | sampling)
+        for name, value in options.items():
+            check_choice("option", name, vars(fit._posterior.settings))
+            if value is not None and value != (own := getattr(fit._posterior.settings, name)):
+                raise InputError(f"{name} is {value!r}, but the fit was made with {own!r}; leave it out, or fit again")
     else:
-        fit = Stock.read(data, stock, FitSettings.of(**model, **sampling), mandate).fitted(begin_stage)
+        fit = ReadStock.read(data, stock, FitSettings.of(**options), mandate).fitted(begin_stage)
     return advise_on(fit, mandate, evidence, compare, begin_stage)
 
 
-def _check_same_options(settings: FitSettings, given: dict[str, Any]) -> None:
-    for name, value in given.items():
-        if value is not None and value != (own := getattr(settings, name)):
-            raise InputError(f"{name} is {value!r}, but the fit was made with {own!r}; leave it out, or fit again")
-
-
-class Stock(NamedTuple):
+class ReadStock(NamedTuple):
     """One stock that has been read, and whose options have been checked before any long work."""
 
     name: str
@@ -144,7 +116,7 @@ class Stock(NamedTuple):
         with importlib.resources.as_file(importlib.resources.files("jaxpomdp") / "simulated-stock.csv") as bundled:
             name, series, notes = read_one_stock(bundled if data is None else data, stock, settings)
         find_rule(mandate.rule_for(series, settings))
-        record = record_of_fit(data, stock, settings, bool(series.indices))
+        record = RunRecord.of("fit", file=data, stock=stock, **settings.recorded(bool(series.indices)))
         return cls(name, series, [_SIMULATED] * (data is None) + notes, settings, record)
 
     def fitted(self, begin_stage: BeginStage = lambda _: None) -> Fit:
@@ -170,10 +142,11 @@ def explain(fit: Fit, decision: Decision, in_full: bool = False, compare: bool =
         found = found.plus(futures.weigh(decision.course, decision.recommended, in_full))
     if brief.basis is Basis.SURVEYED:
         found = found.plus(surveyed.weigh(decision, in_full))
-        found = found.plus(compare_models(brief.surveyed)) if compare else found
     else:
-        found = found.plus(assessed.weigh(Assessment.of(fit, PEELS if in_full else 0), decision))
-        found = found.plus(compare_curves(brief.posterior, brief.mandate)) if compare else found
+        found = found.plus(Assessment.of(fit, PEELS if in_full else 0).as_evidence(decision))
+    found = found.plus(reasons.about_quota(decision, found.figures))
+    if compare:
+        found = found.plus(comparison.weigh(brief))
     return Advice(
         stock=fit.stocks[0],
         **found.figures,

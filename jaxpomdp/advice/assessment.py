@@ -2,14 +2,17 @@
 
 from typing import NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
 from jaxpomdp.advice import cautions
+from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.advice.fit import Fit
 from jaxpomdp.assessment.diagnostics.adequacy import diagnose
 from jaxpomdp.assessment.diagnostics.retrospective import PEELS, retrospective_table
-from jaxpomdp.assessment.history import History
+from jaxpomdp.assessment.history import History, summarised
 from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.management.decision import Decision
 
 _NARROW = (
     "A Gaussian process's reference points are those of its mean curve, and it takes the surveys as exact. "
@@ -47,3 +50,23 @@ class Assessment(NamedTuple):
     def history(self) -> History:
         """The stock's past under each draw."""
         return self.posterior.history
+
+    def as_evidence(self, decision: Decision) -> Evidence:
+        """Its medians are of the draws that have a surplus and a stock, as those of the futures are."""
+        history = self.history
+        escapement = summarised(history.biomass)["median"] - np.nan_to_num(history.catch)
+        observed = max(float(np.nanmin(escapement)), 0.0), float(np.nanmax(escapement))
+        checked = Evidence({"observed_range": observed}, self.tables, self.warnings)
+        if decision.quota is None:
+            return checked
+
+        present, (msy, b_msy, _) = self.posterior.present, history.reference
+        usable = (msy > 0) & ((present.biomass > 0) | ~present.biomass.any())
+        low, estimate, high = map(float, summarised(present.biomass[usable]).values())
+        by_draw = {"b_ratio": present.biomass / b_msy, "msy": msy, "capacity": present.capacity}
+        figures: dict[str, object] = {"estimate": estimate, "interval": (low, high)}
+        figures |= {name: float(np.median(values[usable])) for name, values in by_draw.items()}
+        if decision.course is None and decision.recommended.policies:  # The POMDP's policy, with no limits.
+            (policy,) = decision.recommended.policies
+            figures |= {"lower": max(float(policy.lower), 0.0), "upper": float(policy.upper)}
+        return checked.plus(Evidence(figures))

@@ -3,14 +3,14 @@
 The thresholds decide only what is said, never the quota. The messages and the manual quote them.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxpomdp.assessment.diagnostics.adequacy import Check, convergence_check
 from jaxpomdp.assessment.history import History, summarised
 from jaxpomdp.assessment.posterior import Posterior
-from jaxpomdp.formats.text import amount, list_years
+from jaxpomdp.formats.text import list_years
 
 _FEW_YEARS = 15
 _STALE_YEARS = 3
@@ -123,15 +123,3 @@ def about_status(history: History) -> Iterator[str]:
         low, _, high = summarised(draws[quantity]).values()
         if high > _WIDEST_RATIO_INTERVAL * low > 0:
             yield f"The status is very uncertain: the 90% interval of {name} runs from {low:.2g} to {high:.2g}."
-
-
-def about_range(escapements: Iterable[float], observed: tuple[float, float]) -> list[str]:
-    """Of the first escapement that the advice leads to which is more than a tenth outside those observed."""
-    least, greatest = observed
-    return [
-        f"The advice takes the stock outside the observed range: to an escapement of about {amount(escapement)}, where "
-        f"the data run from {amount(least)} to {amount(greatest)}. Growth there rests on the model's shape, not on "
-        "evidence."
-        for escapement in escapements
-        if not 0.9 * least <= escapement <= 1.1 * greatest
-    ][:1]

@@ -6,19 +6,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxpomdp.advice.advise import Stock
+from jaxpomdp.advice.advise import ReadStock
 from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.advice.procedure import RepeatedAdvice
 from jaxpomdp.assessment.models.observation import observed_series
-from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import check_count
-from jaxpomdp.formats.stocks.reader import Source
 from jaxpomdp.management.closed_loop.api import unconverged_warnings
 from jaxpomdp.management.closed_loop.blocks import Trial, run_in_blocks
 from jaxpomdp.management.closed_loop.cases import Case, standard_cases
 from jaxpomdp.management.closed_loop.conditioning import choose_series, condition
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction
-from jaxpomdp.management.closed_loop.results import ClosedLoop
+from jaxpomdp.management.closed_loop.results import ARRAYS_HELD, ClosedLoop
 from jaxpomdp.management.closed_loop.world import Scenario
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
@@ -26,9 +24,9 @@ from jaxpomdp.management.procedures.limits import LimitedChange
 from jaxpomdp.management.procedures.protocol import Procedure
 from jaxpomdp.management.procedures.refitting import AssessedHockeyStick, percentile_rule
 from jaxpomdp.numerics import checks
+from jaxpomdp.runs.resumable import Mapped
 
 NO_FISHING = "no fishing"
-_ARRAYS_HELD = 30  # For each case, procedure, replicate and year, as the results are put together.
 _MOST_PROCEDURES = 8
 _FEW_REPLICATES = 60  # What none of n replicates met may still have a probability of 3/n, which is 5% here.
 
@@ -68,9 +66,7 @@ class Evaluation:
     cases: list[Case]
     runs: dict[str, ClosedLoop]  # By the case's name.
     warnings: list[str]
-    blocks: int  # The results that are filed, each for some replicates of one procedure in one case.
-    reused: int  # Those that an earlier run had finished.
-    set_aside: int  # Earlier results that are for other data, options or code.
+    blocks: Mapped  # The results that are filed, each for some replicates of one procedure in one case.
 
 
 def standard_procedures(truth: FittedProduction, design: Design) -> dict[str, Procedure]:
@@ -99,25 +95,18 @@ def _about_design(design: Design, truth: FittedProduction, series_count: int) ->
 
 
 def evaluate_stock(
-    data: Source,
-    stock: str | None,
-    settings: FitSettings,
-    mandate: Mandate,
-    design: Design,
-    folder_of: Callable[[str], Path],
-    progress: Callable[[int, int], object] = lambda *_: None,
+    stock: ReadStock, mandate: Mandate, design: Design, folder: Path, progress: Callable[[int, int], object]
 ) -> Evaluation:
-    """Fit a stock and run every case. Finished blocks are filed in the folder that the stock's name leads to."""
+    """Fit a stock and run every case. Finished blocks are filed in the folder."""
+    settings = stock.settings
     settings.check_lognormal_curve("an operating model")
     cases = standard_cases(design.years)
     size = len(cases) * _MOST_PROCEDURES * design.replicates * design.years
-    checks.check_memory("the evaluation", size, _ARRAYS_HELD, "use fewer replicates")
-    read = Stock.read(data, stock, settings, mandate)
+    checks.check_memory("the evaluation", size, ARRAYS_HELD, "use fewer replicates")
     if design.index is not None:  # A wrong name is refused before the fit.
-        choose_series(observed_series(read.series, settings.sigma_m), design.index)
-    folder = folder_of(read.name)
+        choose_series(observed_series(stock.series, settings.sigma_m), design.index)
 
-    assessed = Assessment.of(read.fitted(), peels=0)
+    assessed = Assessment.of(stock.fitted(), peels=0)
     truth, warnings = condition(assessed.posterior, design.index, limit=mandate.limit)
     warnings = [*assessed.warnings, *warnings, *_about_design(design, truth, len(assessed.history.series))]
     procedures = standard_procedures(truth, design)
@@ -132,6 +121,4 @@ def evaluate_stock(
     runs, blocks = run_in_blocks(trials, procedures, design.replicates, folder, progress, design.interval or 1)
     for case_name, case_runs in runs.items():
         warnings += [f"In the case {case_name!r}, {warning}" for warning in unconverged_warnings(case_runs)]
-    return Evaluation(
-        assessed, mandate, truth, design, cases, runs, warnings, len(blocks.results), blocks.reused, blocks.set_aside
-    )
+    return Evaluation(assessed, mandate, truth, design, cases, runs, warnings, blocks)

@@ -1,6 +1,7 @@
 """Advice for every stock of a table, in a run that can be stopped and resumed."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -49,15 +50,41 @@ Record = dict[str, Any]
 class Portfolio:
     """The results for every stock. `rebuilt` and `values` average over those that follow a POMDP with no limits."""
 
-    summary: pd.DataFrame  # A row for each stock and survey error.
-    rebuilt: pd.DataFrame  # The share of stocks rebuilt, by survey error, policy and years ahead.
-    values: pd.DataFrame  # Value as a share of the POMDP's, by survey error and policy.
-    warnings: list[list[str]]  # For each row of the summary.
+    records: list[Record]  # For each stock and survey error.
     readings: list[str]  # How the table was read.
     settings: FitSettings  # At the first survey error.
     mandate: Mandate
-    reused: int  # Results taken from an earlier run.
-    set_aside: int  # Earlier results that are for other data, options or code.
+    reused: int = 0  # Results taken from an earlier run.
+    set_aside: int = 0  # Earlier results that are for other data, options or code.
+
+    @functools.cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row for each record."""
+        columns = _SUMMARY_COLUMNS + _PRECAUTION_COLUMNS * self.mandate.precautionary
+        table = pd.DataFrame(self.records, columns=columns).astype({"year": "Int64"})
+        return table.assign(notes=[_notes(record) for record in self.records])
+
+    @functools.cached_property
+    def rebuilt(self) -> pd.DataFrame:
+        """The share of stocks rebuilt, by survey error, policy and years ahead."""
+        rows = [
+            (record["sigma_m"], policy, years_ahead, share)
+            for record in self.records
+            for policy, shares in record.get("rebuilt", {}).items()
+            for years_ahead, share in enumerate(shares)
+        ]
+        return _mean_over_stocks(rows, ["sigma_m", "policy", "years_ahead"], "share_rebuilt")
+
+    @functools.cached_property
+    def values(self) -> pd.DataFrame:
+        """Value as a share of the POMDP's, by survey error and policy."""
+        rows = [
+            (record["sigma_m"], policy, record[f"value_{policy}"] / record["lower"])
+            for record in self.records
+            for policy in record.get("rebuilt", {})
+            if not is_worthless(record["lower"], record["capacity"])
+        ]
+        return _mean_over_stocks(rows, ["sigma_m", "policy"], "relative_value")
 
 
 class _Job(NamedTuple):
@@ -67,14 +94,6 @@ class _Job(NamedTuple):
     series: Series | str  # Or why it could not be read.
     settings: FitSettings
     mandate: Mandate
-
-
-class _Tables(NamedTuple):
-    """The tables of a `Portfolio`."""
-
-    summary: pd.DataFrame
-    rebuilt: pd.DataFrame
-    values: pd.DataFrame
 
 
 def _beside_rules(solved: SolvedStock) -> Record:
@@ -152,27 +171,6 @@ def _notes(record: Record) -> str:
     return " ".join(reason + (record["warnings"] or ["No warnings."]) + record.get("reading", []))
 
 
-def _tables(records: list[Record]) -> _Tables:
-    columns = _SUMMARY_COLUMNS + _PRECAUTION_COLUMNS * any("set_by" in record for record in records)
-    summary = pd.DataFrame(records, columns=columns).astype({"year": "Int64"})
-    summary["notes"] = [_notes(record) for record in records]
-    shares_rebuilt = []
-    relative_values = []
-    for record in records:
-        if "rebuilt" not in record:  # The stock has no advice, or has it from a rule.
-            continue
-        for policy in POLICIES:
-            for years_ahead, share in enumerate(record["rebuilt"][policy]):
-                shares_rebuilt.append((record["sigma_m"], policy, years_ahead, share))
-            if not is_worthless(record["lower"], record["capacity"]):
-                relative_values.append((record["sigma_m"], policy, record[f"value_{policy}"] / record["lower"]))
-    return _Tables(
-        summary,
-        rebuilt=_mean_over_stocks(shares_rebuilt, ["sigma_m", "policy", "years_ahead"], "share_rebuilt"),
-        values=_mean_over_stocks(relative_values, ["sigma_m", "policy"], "relative_value"),
-    )
-
-
 def run_portfolio(
     data: Source,
     folder: Path,
@@ -190,15 +188,4 @@ def run_portfolio(
         record | {"stock": job.name, "sigma_m": job.settings.sigma_m, "reading": stocks[job.name].notes}
         for job, record in zip(jobs, mapped.results, strict=True)
     ]
-    tables = _tables(records)
-    return Portfolio(
-        summary=tables.summary,
-        rebuilt=tables.rebuilt,
-        values=tables.values,
-        warnings=[record["warnings"] for record in records],
-        readings=distinct_notes(stocks),
-        settings=all_settings[0],
-        mandate=mandate,
-        reused=mapped.reused,
-        set_aside=mapped.set_aside,
-    )
+    return Portfolio(records, distinct_notes(stocks), all_settings[0], mandate, mapped.reused, mapped.set_aside)

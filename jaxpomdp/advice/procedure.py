@@ -11,7 +11,7 @@ from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.assessment.reading import StockSeries, check_names
 from jaxpomdp.assessment.series import Index, Series
 from jaxpomdp.assessment.settings import FitSettings
-from jaxpomdp.errors import InputError, check_choice, check_count
+from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.management.closed_loop.conditioning import NoStockError
 from jaxpomdp.management.decision import decide
 from jaxpomdp.management.mandate import Mandate
@@ -116,11 +116,9 @@ class AdviceProcedure(RepeatedAdvice):
         self, precautionary: bool | None = True, interval: int = 1, *, absolute: bool = False, **options: Any
     ) -> None:
         check_count("interval", interval)
-        of_fit, of_mandate = vars(FitSettings()), vars(Mandate())
-        for name in options:
-            check_choice("option", name, [*of_fit, *of_mandate])
-        settings = FitSettings.of(**{name: options.pop(name) for name in of_fit if name in options})
-        mandate = Mandate.of(precautionary=precautionary, **options).held_for(interval)
+        deciding = {name: options.pop(name) for name in Mandate.__dataclass_fields__ if name in options}
+        settings = FitSettings.of(**options)
+        mandate = Mandate.of(precautionary=precautionary, **deciding).held_for(interval)
         mandate.check_for(settings)
         blank = np.full(1, np.nan)
         no_past = Series(np.ones(1, int), blank, blank, blank, () if absolute else (Index("", blank, blank, blank),))

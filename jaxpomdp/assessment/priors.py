@@ -6,17 +6,20 @@ so is fitted in the data's own.
 
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpyro.distributions as dist
+from numpyro.distributions.transforms import PowerTransform
 
-from jaxpomdp.assessment.prior_text import parse_prior
 from jaxpomdp.assessment.series import Index, Series
 from jaxpomdp.errors import InputError, check_choice
 
 Priors = dict[str, dist.Distribution]
-GivenPriors = Mapping[str, dist.Distribution | float | str]  # A number fixes its parameter; for text, see `prior_text`.
+GivenPriors = Mapping[
+    str, dist.Distribution | float | str
+]  # A number fixes its parameter; for text, see `parse_prior`.
 
 
 class LogNormalPrior(NamedTuple):
@@ -77,6 +80,15 @@ _DEPLETION_RANGE = (0.1, 1.1)  # Log-uniform: catches are often recorded only fr
 FISHING_PRESSURE = "mean_u_ratio"
 _FISHING_PRESSURE_PRIOR = LogNormalPrior(1.0, 0.7)
 _OF_EACH_INDEX = ("q", "tau")  # "tau" stands for every index's, and "tau_NAME" for one.
+
+# Priors that are written as text are always in the data's units.
+_FORMS = {
+    "lognormal": "lognormal(MEDIAN, LOG_SD)",
+    "normal": "normal(MEAN, SD)",  # Cut off at zero, since no parameter is negative.
+    "uniform": "uniform(LOW, HIGH)",
+    "inverse-gamma": "inverse-gamma(SHAPE, SCALE)",  # Of the parameter's square, as JABBA's priors on variances are.
+}
+_CALL = re.compile(r"\s*([a-z-]+)\s*\(([^,()]*),([^,()]*)\)\s*")
 
 
 def is_of_indices(name: str) -> bool:
@@ -161,3 +173,37 @@ def index_priors(model_name: str, given: GivenPriors, series: Series) -> ModelPr
         if value < 0 or (value == 0 and name.partition("_")[0] in ("K", "depletion", "q")):
             raise InputError(f"{name} is fixed at {value:g}; it must be above zero")
     return priors
+
+
+def _number(text: str) -> float:
+    """NaN unless it is finite."""
+    try:
+        value = float(text)
+    except ValueError:
+        return math.nan
+    return value if math.isfinite(value) else math.nan
+
+
+def parse_prior(name: str, text: str, unit: float = 1.0) -> dist.Distribution | float:
+    """The prior of a parameter that is measured in `unit`s of the data's. A bare number is a fixed value."""
+    if not math.isnan(fixed := _number(text)):
+        return fixed / unit
+    call = _CALL.fullmatch(text.lower())
+    if call is None or call[1] not in _FORMS:
+        raise InputError(
+            f"the prior for {name} is {text!r}; it must be a number, a numpyro distribution, "
+            f"or one of {', '.join(_FORMS.values())}"
+        )
+    family, first, second = call[1], _number(call[2]), _number(call[3])
+
+    if family == "uniform":
+        if not 0 <= first < second:
+            raise InputError(f"the prior for {name} is {text!r}; {_FORMS[family]} needs 0 ≤ LOW < HIGH")
+        return dist.Uniform(first / unit, second / unit)
+    if not (first > 0 and second > 0):
+        raise InputError(f"the prior for {name} is {text!r}; {_FORMS[family]} needs two numbers above zero")
+    if family == "lognormal":
+        return dist.LogNormal(math.log(first / unit), second)
+    if family == "normal":
+        return dist.TruncatedNormal(first / unit, second / unit, low=0.0)
+    return dist.TransformedDistribution(dist.InverseGamma(first, second / unit**2), PowerTransform(0.5))

@@ -12,6 +12,7 @@ from jaxpomdp.ecology.growth import CURVES, Curve
 from jaxpomdp.ecology.harvest import ORDERS
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.numerics import checks
+from jaxpomdp.runs.settings import python_only
 
 # A curve here is what makes a growth function from its parameters, such as the class `Ricker`.
 GrowthModel = str | Callable[..., Any] | GaussianProcess
@@ -44,6 +45,8 @@ class FitSettings:
     @classmethod
     def of(cls, **options: Any) -> Self:
         """From a user's arguments, where None is the default."""
+        for name in options:
+            check_choice("option", name, cls.__dataclass_fields__)
         return cls(**{name: value for name, value in options.items() if value is not None})
 
     def __post_init__(self) -> None:
@@ -103,6 +106,18 @@ class FitSettings:
     def amounts(self) -> list[str]:
         """The parameters that are in the stock's units, in whichever model has them."""
         return ["K", "C", "length", "amplitude", *["sigma_g"] * self.is_additive]
+
+    def recorded(self, has_indices: bool) -> dict[str, Any]:
+        """For a settings file, whose priors are text in the data's units. Any other is only described."""
+
+        def as_text(name: str, prior: Any) -> Any:
+            if hasattr(prior, "arg_constraints"):  # A numpyro distribution.
+                arguments = ", ".join(f"{key}={getattr(prior, key, '?')}" for key in prior.arg_constraints)
+                return python_only(f"{type(prior).__name__}({arguments})")
+            is_relative = not has_indices and not isinstance(prior, str) and name in self.amounts
+            return python_only(f"{prior} times the largest biomass") if is_relative else prior
+
+        return vars(self) | {"priors": {name: as_text(name, one) for name, one in (self.priors or {}).items()} or None}
 
     def check_lognormal_curve(self, purpose: str) -> None:
         """Refuse a model whose draws are not curves with lognormal noise, which a simulated run can keep throughout."""

@@ -48,13 +48,13 @@ def advise(
 ) -> None:
     """Fit a growth model to one stock, and give its next quota with the evidence."""
     jp.configure()
-    from jaxpomdp.advice.advise import Stock, advise_on
+    from jaxpomdp.advice.advise import ReadStock, advise_on
     from jaxpomdp.assessment.settings import FitSettings
     from jaxpomdp.management.decision import find_rule
     from jaxpomdp.management.mandate import Mandate
 
     settings, mandate = FitSettings(**run.options(options.FITTING)), Mandate(**run.options(options.DECIDING))
-    read = Stock.read(file and run.table(file), stock, settings, mandate)
+    read = ReadStock.read(file and run.table(file), stock, settings, mandate)
     basis, rule = mandate.basis_for(read.series, settings), find_rule(mandate.rule_for(read.series, settings))
     folder = run.folder(out or Path("advice", safe_name(read.name)), contents.of_advice(basis, rule.tables, compare))
 

@@ -7,7 +7,7 @@ import typer
 
 import jaxpomdp as jp
 from jaxpomdp.cli import options, terminal
-from jaxpomdp.cli.output import check_file
+from jaxpomdp.runs.folders import check_file
 
 
 def convert(

@@ -12,7 +12,6 @@ from jaxpomdp.cli import options, terminal
 from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.formats.files import safe_name
 from jaxpomdp.reporting import contents
-from jaxpomdp.runs.folders import OutputFolder
 
 
 @recorded(options.DECIDING, options.FITTING, options.READING)
@@ -48,6 +47,7 @@ def evaluate(
 ) -> None:
     """Test the standard procedures on simulated futures of one stock. The same command resumes a stopped run."""
     jp.configure()
+    from jaxpomdp.advice.advise import ReadStock
     from jaxpomdp.advice.evaluation import Design, evaluate_stock
     from jaxpomdp.assessment.settings import FitSettings
     from jaxpomdp.formats.tables import records
@@ -55,21 +55,18 @@ def evaluate(
     from jaxpomdp.reporting.closed_loop_wording import risk_by_case
     from jaxpomdp.reporting.evaluation import evaluation_files, evaluation_tables, findings
 
-    def folder_of(name: str) -> OutputFolder:
-        return run.folder(out or Path("evaluation", safe_name(name)), contents.CLOSED_LOOP)
-
     settings = FitSettings(**run.options(options.FITTING))
     mandate = Mandate(**run.options(options.DECIDING.keys() - {"interval"}))  # That is every procedure's.
     with_advice = mandate != Mandate() if with_advice is None else with_advice
     design = Design(years, replicates, interval, lag, observe, with_advice)
+    read = ReadStock.read(run.table(file), stock, settings, mandate)
+    folder = run.folder(out or Path("evaluation", safe_name(read.name)), contents.CLOSED_LOOP)
     if with_advice and sys.stderr.isatty():
         print(f"The advice needs up to {design.advice_fits:,} fits, of 0.1 s or more each.", file=sys.stderr)
     with terminal.counter("Evaluating") as progress:
-        result = evaluate_stock(
-            run.table(file), stock, settings, mandate, design, lambda name: folder_of(name).journal(), progress
-        )
+        result = evaluate_stock(read, mandate, design, folder.journal(), progress)
         tables = evaluation_tables(result)
-        report = folder_of(result.stock.name).write(evaluation_files(result, tables))
+        report = folder.write(evaluation_files(result, tables))
 
     if json:
         terminal.show_json(
@@ -81,12 +78,11 @@ def evaluate(
                 "warnings": result.warnings,
                 "notes": result.stock.notes,
                 "options": dataclasses.asdict(design)
-                | run.options(["growth", "sigma_m", "seed", "rule", "precautionary"])
-                | {name: value for name, value in mandate.limits.items() if name != "interval"}
+                | run.options(["growth", "sigma_m", "seed", "rule", "precautionary", "risk", "limit"])
                 | {"index": result.truth.index_name},
-                "blocks": result.blocks,
-                "reused": result.reused,
-                "set_aside": result.set_aside,
+                "blocks": len(result.blocks.results),
+                "reused": result.blocks.reused,
+                "set_aside": result.blocks.set_aside,
                 "report": str(report),
             }
         )
@@ -99,5 +95,5 @@ def evaluate(
     terminal.say(f"The truth is the stock's own fitted model, and the procedures saw {result.truth.index_name}.")
     for warning in result.warnings:
         terminal.say(f"Warning: {warning}", "yellow")
-    terminal.say_what_was_reused(result.reused, result.set_aside)
+    terminal.say_what_was_reused(result.blocks.reused, result.blocks.set_aside)
     terminal.say(f"Report: {report}")

@@ -15,8 +15,6 @@ from jaxpomdp.reporting import contents
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxpomdp.advice.assessment import Assessment
-
 
 def _show_fits(fits: "pd.DataFrame") -> None:
     """A line for each stock, with its posterior medians and its worst R-hat; then why any fit failed."""
@@ -36,13 +34,6 @@ def _show_fits(fits: "pd.DataFrame") -> None:
     terminal.show_table(["Stock", "Status", *(f"Median {name}" for name in parameters), "R-hat"], lines)
     for failure in fits[fits["status"] == "failed"].itertuples():
         terminal.say(f"{failure.stock}: {failure.reason}", "yellow")
-
-
-def _show_assessment(stock: "Assessment") -> None:
-    from jaxpomdp.reporting import assessment_wording
-
-    terminal.say(assessment_wording.status(stock), "bold")
-    terminal.show_table(*assessment_wording.reference_points(stock.tables))
 
 
 @recorded(options.FITTING, options.READING)
@@ -80,6 +71,7 @@ def fit(
 
     assessed = None
     if len(fitted.stocks) == 1:
+        from jaxpomdp.reporting import assessment_wording
         from jaxpomdp.reporting.report import assessment_files
 
         with terminal.stages(2) as begin_stage:
@@ -104,7 +96,8 @@ def fit(
         return
     _show_fits(fits)
     if assessed is not None:
-        _show_assessment(assessed)
+        terminal.say(assessment_wording.status(assessed), "bold")
+        terminal.show_table(*assessment_wording.reference_points(assessed.tables))
     for caution in cautions:
         terminal.say(caution, "yellow")
     terminal.say(f"Summaries and diagnostics: {path}")

@@ -17,6 +17,12 @@ Table = Annotated[Path, typer.Argument(help=STOCKS_HELP)]
 Stock = Annotated[str | None, typer.Option(metavar="NAME", help="The stock, if the table has several.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+# These start a command as one of several processes.
+Coordinator = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 listens. Not needed under Slurm.")
+]
+NumProcesses = Annotated[int | None, typer.Option(min=1, help="How many processes share the work.")]
+ProcessId = Annotated[int | None, typer.Option(min=0, help="This process's number, from 0.")]
 
 
 class Option(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import cluster, options, terminal
+from jaxpomdp.cli import options, terminal
 from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.reporting import contents
 
@@ -23,9 +23,9 @@ def portfolio(
     ] = "0.1",
     out: options.Out = Path("portfolio"),
     json: options.Json = False,
-    coordinator: cluster.Coordinator = None,
-    num_processes: cluster.NumProcesses = None,
-    process_id: cluster.ProcessId = None,
+    coordinator: options.Coordinator = None,
+    num_processes: options.NumProcesses = None,
+    process_id: options.ProcessId = None,
 ) -> None:
     """Advise on every stock of a table. The same command resumes a stopped run."""
     survey_errors = options.parse_number_list("--sigma-m", sigma_m)

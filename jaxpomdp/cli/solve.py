@@ -14,9 +14,9 @@ import typer
 
 import jaxpomdp as jp
 from jaxpomdp.cli import clock, graphs, options, terminal
-from jaxpomdp.cli.output import check_file
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics.rounding import format_bounds
+from jaxpomdp.runs.folders import check_file
 
 if TYPE_CHECKING:
     from jaxpomdp.problems.models import Problem

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli import cluster, options, terminal
+from jaxpomdp.cli import options, terminal
 from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.reporting import contents
 
@@ -57,9 +57,9 @@ def sweep(
     out: options.Out = Path("sweep"),
     seed: Annotated[int, typer.Option(help="The seed of the random numbers.")] = 0,
     json: options.Json = False,
-    coordinator: cluster.Coordinator = None,
-    num_processes: cluster.NumProcesses = None,
-    process_id: cluster.ProcessId = None,
+    coordinator: options.Coordinator = None,
+    num_processes: options.NumProcesses = None,
+    process_id: options.ProcessId = None,
 ) -> None:
     """Solve a harvest POMDP for every combination of parameter values. The same command resumes a stopped run."""
     grid = _parse_grid(parameters)

@@ -25,34 +25,23 @@ from jaxpomdp.numerics import checks
 ESCAPEMENTS = np.concatenate([[0], np.geomspace(1e-4, 30, 4000)])
 _SEARCH_POINTS = 2000  # Two passes over this many find the best escapement to a millionth of the range.
 
-# A tabulated curve is searched with NumPy, which has nothing to compile, or with JAX, which can be traced.
-Values = np.ndarray | Array
-
 
 class Equilibrium(NamedTuple):
     """An escapement that is left every year, and the stock that it grows to."""
 
-    escapement: Float[Values, ""]
-    stock: Float[Values, ""]
+    escapement: Float[Array, ""]
+    stock: Float[Array, ""]
 
     @property
-    def catch(self) -> Float[Values, ""]:
+    def catch(self) -> Float[Array, ""]:
         """What can be taken every year."""
         return self.stock - self.escapement
 
     @property
-    def harvest_rate(self) -> Float[Values, ""]:
+    def harvest_rate(self) -> Float[Array, ""]:
         """The catch as a share of the stock; zero if the stock does not grow."""
-        xp, grows = self.stock.__array_namespace__(), self.stock > self.escapement
-        return xp.where(grows, self.catch / xp.where(grows, self.stock, 1), 0)
-
-
-def _best_point(
-    escapement: Float[Values, " point"], stock: Float[Values, " point"], discount: float | Array, *, may_deplete: bool
-) -> Values:
-    """The position, in a tabulated curve, that maximises γ·f(s) − s. It is at s = 0 only if `may_deplete`."""
-    xp = stock.__array_namespace__()
-    return xp.where((escapement > 0) | may_deplete, discount * stock - escapement, -np.inf).argmax()
+        grows = self.stock > self.escapement
+        return jnp.where(grows, self.catch / jnp.where(grows, self.stock, 1), 0)
 
 
 def discounted_optimum(growth: Growth, top: Float[Array, ""], discount: float | Array) -> Equilibrium:
@@ -61,7 +50,7 @@ def discounted_optimum(growth: Growth, top: Float[Array, ""], discount: float | 
     for _ in range(2):  # The second pass searches between the neighbours of the first one's best point.
         escapement = jnp.linspace(low, high, _SEARCH_POINTS)
         stock = next_stocks(growth, jnp.pad(escapement, (1, 0)))[1:]  # `next_stocks` takes its first point for zero.
-        best = _best_point(escapement, stock, discount, may_deplete=False)
+        best = jnp.where(escapement > 0, discount * stock - escapement, -np.inf).argmax()
         low, high = escapement[jnp.maximum(best - 1, 0)], escapement[jnp.minimum(best + 1, escapement.size - 1)]
     return Equilibrium(escapement[best], stock[best])
 
@@ -99,25 +88,13 @@ class ReferencePoints:
     optimal_escapement: float  # Of the discounted optimum; zero if it pays to take the whole stock.
 
     @classmethod
-    def of_curve(
-        cls, escapement: Float[np.ndarray, " point"], stock: Float[np.ndarray, " point"], discount: float
-    ) -> Self:
-        """Of a curve that is tabulated from zero upwards."""
-        best = _best_point(escapement, stock, 1.0, may_deplete=False)
-        at_msy = Equilibrium(escapement[best], stock[best])
-        return cls(
-            capacity=float(escapement[stock >= escapement].max()),
-            msy=float(at_msy.catch),
-            b_msy=float(at_msy.stock),
-            u_msy=float(at_msy.harvest_rate),
-            optimal_escapement=float(escapement[_best_point(escapement, stock, discount, may_deplete=True)]),
-        )
-
-    @classmethod
     def of_posterior(cls, growth: Dynamics, discount: float) -> Self:
         """Of the mean curve over a fit's draws."""
-        by_draw = np.asarray(growth.outcomes(checks.finite("escapement", ESCAPEMENTS))[0], float)
-        return cls.of_curve(ESCAPEMENTS, by_draw.mean(0), discount)
+        stock = np.asarray(growth.outcomes(checks.finite("escapement", ESCAPEMENTS))[0], float).mean(0)
+        best = MaximumYield.of_curves(ESCAPEMENTS[None], stock[None], "harvest-first")
+        capacity = ESCAPEMENTS[stock >= ESCAPEMENTS].max()
+        escapement = ESCAPEMENTS[(discount * stock - ESCAPEMENTS).argmax()]
+        return cls(float(capacity), best.msy.item(), best.b_msy.item(), best.u_msy.item(), float(escapement))
 
     @property
     def has_surplus(self) -> bool:

@@ -1,12 +1,9 @@
 """Result tables as JSON values, and as CSV that spreadsheets open safely."""
 
-import os
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
-
-from jaxpomdp.formats.files import write_atomically
 
 _FORMULA_PREFIXES = ("=", "+", "-", "@")
 
@@ -15,6 +12,11 @@ def records(table: pd.DataFrame) -> list[dict[Any, Any]]:
     """A table's rows as plain values that JSON can hold, with None for what is missing or infinite."""
     is_representable = table.notna() & ~table.isin([float("inf"), -float("inf")])
     return table.astype(object).where(is_representable, None).to_dict("records")
+
+
+def stacked(tables: Mapping[Any, pd.DataFrame], *keys: str) -> pd.DataFrame:
+    """As one, with first columns for their keys."""
+    return pd.concat(tables, names=list(keys)).reset_index(list(keys)).reset_index(drop=True)
 
 
 def _escape_formula(cell: object) -> object:
@@ -34,8 +36,3 @@ def as_csv(table: pd.DataFrame) -> bytes:
     text = escaped.to_csv(index=False, lineterminator="\n")
     # Excel takes a file for UTF-8 only if it begins with a byte-order mark.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
-
-
-def write_csv(path: str | os.PathLike[str], table: pd.DataFrame) -> Path:
-    """Write that atomically."""
-    return write_atomically(path, as_csv(table))

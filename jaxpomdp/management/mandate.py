@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, Self
 
 from jaxpomdp.assessment.series import Series
@@ -18,6 +19,14 @@ REOPENING = 0.5  # Of the MSY: the most that may follow a closure, if rises are 
 _LOW = 2.0  # Of the limit. A stock that may be below this is low, and its cuts are not limited.
 _LONGEST_INTERVAL = 10  # The POMDP's size grows in proportion.
 _LIMITS = ("risk", "limit", "max_decrease", "max_increase", "interval", "last_quota")
+_RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "discount": (lambda weight: 0 < weight < 1, "above 0 and below 1 (0.95 for a rate of about 5%)"),
+    "risk": (lambda risk: 0 < risk <= 0.5, "above 0 and at most 0.5 (0.05 for 5%)"),
+    "limit": (lambda limit: 0 < limit <= 1, "a share of Bmsy, above 0 and at most 1"),
+    "max_decrease": (lambda cut: 0 <= cut <= 1, "from 0 to 1 (0.3 for 30%, 1 for no limit)"),
+    "max_increase": (lambda rise: 0 <= rise <= 1 or rise == math.inf, "from 0 to 1 (0.2 for 20%), or inf for no limit"),
+    "last_quota": (lambda quota: 0 <= quota < math.inf, "a catch, zero or more"),
+}
 
 
 class Basis(enum.StrEnum):
@@ -26,11 +35,6 @@ class Basis(enum.StrEnum):
     FUTURES = "futures"  # Runs that each keep one draw. The limit on risk needs these.
     SURVEYED = "surveyed"  # The POMDP of a stock with a survey of biomass, whose growth is averaged over the draws.
     ASSESSED = "assessed"  # The assessment alone.
-
-
-def _check_range(name: str, value: object, is_valid: Any, wanted: str) -> None:
-    if not (isinstance(value, numbers.Real) and is_valid(value)):
-        raise InputError(f"{name} is {value!r}; it must be {wanted}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,31 +54,18 @@ class Mandate:
     @classmethod
     def of(cls, **options: Any) -> Self:
         """From a user's arguments, where None is the default."""
-        return cls(**{name: value for name, value in options.items() if value is not None})
+        given = {name: value for name, value in options.items() if value is not None}
+        return cls(**{name: value.item() if getattr(value, "ndim", 1) == 0 else value for name, value in given.items()})
 
     def __post_init__(self) -> None:
         if self.rule is not None and not callable(self.rule):
             check_choice("rule", self.rule, rules.names())
-        _check_range(
-            "discount", self.discount, lambda one: 0 < one < 1, "above 0 and below 1 (0.95 for about 5% a year)"
-        )
-        _check_range("risk", self.risk, lambda risk: 0 < risk <= 0.5, "above 0 and at most 0.5 (0.05 for 5%)")
-        _check_range("limit", self.limit, lambda limit: 0 < limit <= 1, "a share of Bmsy, above 0 and at most 1")
-        _check_range(
-            "max_decrease", self.max_decrease, lambda cut: 0 <= cut <= 1, "from 0 to 1 (0.3 for 30%, 1 for no limit)"
-        )
-        _check_range(
-            "max_increase",
-            self.max_increase,
-            lambda rise: 0 <= rise <= 1 or rise == math.inf,
-            "from 0 to 1 (0.2 for 20%), or inf for no limit",
-        )
-        if self.last_quota is not None:
-            _check_range("last_quota", self.last_quota, lambda quota: 0 <= quota < math.inf, "a catch, zero or more")
+        for name, (is_valid, wanted) in _RANGES.items():
+            if (value := getattr(self, name)) is not None and not (isinstance(value, numbers.Real) and is_valid(value)):
+                raise InputError(f"{name} is {value!r}; it must be {wanted}")
         check_count("interval", self.interval)
         if self.interval > _LONGEST_INTERVAL:
             raise InputError(f"interval is {self.interval}; a quota may hold for at most {_LONGEST_INTERVAL} years")
-
         if not self.precautionary and (given := self._changed(*_LIMITS)):
             raise InputError(f"{given} is for precautionary advice, which is turned off; leave one out")
 
@@ -120,10 +111,6 @@ class Mandate:
     @property
     def limits(self) -> dict[str, Any]:
         """As plain values that JSON can hold. No limit on rises is None."""
-        return {
-            "risk": float(self.risk),
-            "limit": float(self.limit),
-            "max_decrease": float(self.max_decrease),
-            "max_increase": float(self.max_increase) if self.max_increase < math.inf else None,
-            "interval": int(self.interval),
-        }
+        shares = {name: float(getattr(self, name)) for name in ("risk", "limit", "max_decrease", "max_increase")}
+        finite = {name: None if share == math.inf else share for name, share in shares.items()}
+        return finite | {"interval": int(self.interval)}

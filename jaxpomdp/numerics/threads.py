@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -58,11 +58,13 @@ class Once:
             return self._made[0]
 
 
-def lazy(make: Callable[[Any], Result]) -> Result:
-    """As `functools.cached_property`, which in Python 3.11 has one lock for all instances, so makes threads queue."""
-    return cast(
-        Result, property(lambda self: vars(self).setdefault(f"_{make.__name__}", Once()).get(lambda: make(self)))
-    )
+class lazy(functools.cached_property[Result]):
+    """Without the lock that Python 3.11 shares among all instances, for which threads would queue."""
+
+    if not TYPE_CHECKING:
+
+        def __get__(self, instance: Any, owner: Any = None) -> Any:
+            return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 def _with_callers_settings(function: Callable[..., Result]) -> Callable[..., Result]:

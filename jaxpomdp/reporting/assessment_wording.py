@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.assessment.history import History, SeriesFit, summarised
 from jaxpomdp.assessment.models.observation import SURVEY
-from jaxpomdp.assessment.prior_text import parse_prior
+from jaxpomdp.assessment.priors import parse_prior
 from jaxpomdp.formats.text import amount
 from jaxpomdp.reporting.wording import Table
 
@@ -63,24 +63,18 @@ def reference_points(tables: Tables) -> Table:
     """Each with its interval."""
     year = tables["trajectories"].query("quantity == 'harvest_rate'")["year"].max()
     rows = [
-        [
-            _QUANTITIES[row["quantity"]].format(year=year),
-            amount(row["median"]),
-            f"{amount(row['q05'])} to {amount(row['q95'])}",
-        ]
-        for _, row in tables["reference_points"].dropna().iterrows()
+        [_QUANTITIES[quantity].format(year=year), amount(median), f"{amount(low)} to {amount(high)}"]
+        for _, quantity, low, median, high in tables["reference_points"].dropna().to_numpy()
     ]
     return Table(["Quantity", "Median", "90% interval"], rows)
 
 
 def curves(tables: Tables) -> Table:
     """The advice under each growth curve."""
+    columns = ["curve", "converged", "quota", "msy", "b_ratio", "u_ratio"]
     rows = [
-        [
-            row["curve"] + ("" if row["converged"] else " (unconverged)"),
-            *map(amount, row[["quota", "msy", "b_ratio", "u_ratio"]]),
-        ]
-        for _, row in tables["curves"].iterrows()
+        [curve + ("" if converged else " (unconverged)"), *map(amount, figures)]
+        for curve, converged, *figures in tables["curves"][columns].to_numpy()
     ]
     return Table(["Curve", "Quota", "MSY", "B/Bmsy", "u/u_msy"], rows)
 
@@ -105,16 +99,8 @@ def series(stock: Assessment) -> Table:
         if seen.any():
             years = stock.history.year[seen]
             error, rmse = np.median(one.error[seen]), np.sqrt(np.mean(one.residual[seen] ** 2))
-            rows.append(
-                [
-                    series_name(one.label),
-                    f"{years[0]}–{years[-1]}",
-                    str(years.size),
-                    _timing(one),
-                    f"{error:.2f}",
-                    f"{rmse:.2f}",
-                ]
-            )
+            span = f"{years[0]}–{years[-1]}"
+            rows.append([series_name(one.label), span, str(years.size), _timing(one), f"{error:.2f}", f"{rmse:.2f}"])
     return Table(["Series", "Years", "Values", "Timing", "Log error", "RMSE"], rows)
 
 

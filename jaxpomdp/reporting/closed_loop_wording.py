@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from jaxpomdp.formats.tables import stacked
 from jaxpomdp.management.closed_loop.results import ClosedLoop
 from jaxpomdp.reporting.closed_loop_plots import RISK_LIMIT, STANDARD_ERRORS
 from jaxpomdp.reporting.wording import Table
@@ -28,8 +29,7 @@ def terms(runs: ClosedLoop) -> dict[str, tuple[int, int]]:
 def by_term(runs: ClosedLoop) -> pd.DataFrame:
     """The summary of each term."""
     tables = {(name, *span): runs.summary(span) for name, span in terms(runs).items()}
-    keys = ["term", "first_year", "last_year"]
-    return pd.concat(tables, names=keys).reset_index(keys).reset_index(drop=True)
+    return stacked(tables, "term", "first_year", "last_year")
 
 
 def tables(runs: ClosedLoop) -> dict[str, pd.DataFrame]:

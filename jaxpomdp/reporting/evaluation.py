@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jaxpomdp.advice.evaluation import NO_FISHING, Evaluation
+from jaxpomdp.formats.tables import stacked
 from jaxpomdp.formats.text import percent
 from jaxpomdp.reporting import closed_loop_wording
 from jaxpomdp.reporting.closed_loop_wording import holding, listed
@@ -24,12 +25,8 @@ _PROCEDURES = {
 def evaluation_tables(evaluation: Evaluation) -> dict[str, pd.DataFrame]:
     """Those of a closed loop, with a first column for the case."""
     by_case = {case: closed_loop_wording.tables(runs) for case, runs in evaluation.runs.items()}
-    return {
-        name: pd.concat({case: tables[name] for case, tables in by_case.items()}, names=["case"])
-        .reset_index("case")
-        .reset_index(drop=True)
-        for name in next(iter(by_case.values()))
-    }
+    names = next(iter(by_case.values()))
+    return {name: stacked({case: tables[name] for case, tables in by_case.items()}, "case") for name in names}
 
 
 def findings(summary: pd.DataFrame, risk: float) -> list[str]:

@@ -34,7 +34,7 @@ def tally(portfolio: Portfolio) -> str:
 def rule_counts(portfolio: Portfolio) -> list[str]:
     """A sentence or two for each rule that some quotas come from."""
     summary, mandate, sentences = portfolio.summary, portfolio.mandate, []
-    if "set_by" in summary:
+    if mandate.precautionary and summary["set_by"].notna().any():
         counts = ", ".join(f"{name} {count}" for name, count in summary["set_by"].value_counts().items())
         promise = (
             f"holds the risk of being below {mandate.limit:g} of Bmsy to {percent(mandate.risk)}, or else is to rebuild"
@@ -68,10 +68,10 @@ def portfolio_files(portfolio: Portfolio) -> Files:
         portfolio=portfolio,
         tally=tally(portfolio),
         rules=rule_counts(portfolio),
-        has_precaution="set_by" in portfolio.summary,
+        has_precaution=portfolio.mandate.precautionary,
         values=relative_values(portfolio),
         plots=[(sigma_m, _rebuilding_plot(rows)) for sigma_m, rows in portfolio.rebuilt.groupby("sigma_m", sort=False)],
         proven_share=proven_share,
-        stocks=zip(records(portfolio.summary), portfolio.warnings, strict=True),
+        stocks=zip(records(portfolio.summary), [record["warnings"] for record in portfolio.records], strict=True),
     )
     return page_files(page, {"summary": portfolio.summary, "rebuilt": portfolio.rebuilt, "values": portfolio.values})

@@ -73,9 +73,8 @@ def _write_closed_loop(runs: ClosedLoop, directory: Path) -> Path:
     tables = closed_loop_wording.tables(runs)
     page = render_page("closed_loop.html", runs=runs, tables=tables, cautions=unconverged_warnings(runs))
     sizes = {"procedures": runs.procedures, "intervals": runs._intervals, "replicates": runs.stock.shape[1]}
-    return OutputFolder(directory, RunRecord("closed_loop", sizes | vars(runs._scenario))).write(
-        page_files(page, tables)
-    )
+    record = RunRecord("closed_loop", sizes | vars(runs._scenario))
+    return OutputFolder(directory, record).write(page_files(page, tables))
 
 
 def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike[str]) -> Path:

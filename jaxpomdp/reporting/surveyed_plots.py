@@ -2,23 +2,13 @@
 
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from jaxpomdp.advice.result import Advice
-from jaxpomdp.reporting.figures import (
-    FIGURE_SIZE,
-    GREY,
-    PALETTE,
-    series_style,
-    short_number,
-    single_panel,
-    style_axes,
-    with_legend,
-)
+from jaxpomdp.reporting.figures import GREY, PALETTE, series_style, short_number, single_panel, with_legend
 
 _BLUE = PALETTE[0]  # The fit, and the POMDP's policy.
 _VERMILION = PALETTE[1]  # The year of the advice.
@@ -98,18 +88,6 @@ def growth(advice: Advice) -> Figure:
     else:
         axes.set(xlim=(0, top), ylim=(0, None))
     return with_legend(figure, columns=2)
-
-
-def posterior(advice: Advice) -> Figure:
-    """A histogram for each parameter."""
-    draws = advice.fit.draws
-    figure = Figure(figsize=FIGURE_SIZE, layout="constrained")
-    panels = figure.subplots(len(draws), squeeze=False)[:, 0]
-    for axes, (name, values) in zip(panels, draws.items(), strict=True):
-        low, high = np.quantile(values, [0, 0.995])  # A long upper tail would squeeze the rest into a few bins.
-        axes.hist(values.ravel(), bins=50, range=(low, high), color=_BLUE)
-        style_axes(axes, "", name).set_yticks([])
-    return figure
 
 
 def next_survey(advice: Advice) -> Figure:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxpomdp.advice.result import Advice
+from jaxpomdp.assessment.history import QUANTILES
 from jaxpomdp.formats.text import amount
 from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.planning.surveyed import proven_share
@@ -75,16 +76,12 @@ def policies(advice: Advice) -> Table:
 
 def posterior(tables: Mapping[str, pd.DataFrame]) -> Table:
     """The parameters and their diagnostics."""
-    rows = [
-        [
-            row["parameter"],
-            amount(row["median"]),
-            f"{amount(row['q05'])} to {amount(row['q95'])}",
-            f"{row['r_hat']:.3f}" if pd.notna(row["r_hat"]) else "",
-            f"{row['ess']:,.0f}" if pd.notna(row["ess"]) else "",
-        ]
-        for _, row in tables["posterior"].iterrows()
-    ]
+    rows = []
+    for name, low, median, high, r_hat, ess in tables["posterior"][
+        ["parameter", *QUANTILES, "r_hat", "ess"]
+    ].to_numpy():
+        diagnostics = [f"{r_hat:.3f}", f"{ess:,.0f}"] if pd.notna(r_hat) else ["", ""]
+        rows.append([name, amount(median), f"{amount(low)} to {amount(high)}", *diagnostics])
     return Table(["Parameter", "Median", "90% interval", "R-hat", "Effective draws"], rows)
 
 
@@ -145,15 +142,9 @@ def tuned_rules(advice: Advice) -> Table:
 
 def models(advice: Advice) -> Table:
     """Each model's fit, beside the worst that its policy can meet."""
+    table = advice.tables["models"][["model", "quota", "crps", "worst_regret", "worst_collapse_risk"]].to_numpy()
     rows = [
-        [
-            row["model"],
-            amount(row["quota"]),
-            amount(row["crps"]),
-            f"{row['worst_regret']:.0%}",
-            f"{row['worst_collapse_risk']:.0%}",
-        ]
-        for _, row in advice.tables["models"].iterrows()
+        [name, amount(quota), amount(crps), f"{lost:.0%}", f"{risk:.0%}"] for name, quota, crps, lost, risk in table
     ]
     return Table(["Model", f"Quota {advice.year}", "Forecast error", "Worst regret", "Worst collapse risk"], rows)
 

@@ -17,6 +17,7 @@ import sys
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import check_writable, write_atomically
@@ -29,11 +30,7 @@ _WAITING = ".jaxpomdp-partial"
 _COPIES_PREFIX = ".jaxpomdp-replaced-"
 
 Files = Mapping[str, bytes]  # Contents by name. The last is the main one, such as the report.
-Checksums = dict[str, list[str]]  # By name. While one run replaces another, a file may have the checksum of either.
-
-
-def _checksum(path: Path) -> str:
-    return settings.checksum(path) or ""
+Checksums = dict[str, list[Any]]  # By name. While one run replaces another, a file may have the checksum of either.
 
 
 def _is_plain_file(path: Path) -> bool:
@@ -104,7 +101,10 @@ class OutputFolder:
         waiting, files = self.path / _WAITING, {settings.NAME: self.record.as_toml(self.path), **files}
         with _locked(self.path):
             try:
-                new = {name: [_checksum(write_atomically(waiting / name, content))] for name, content in files.items()}
+                new = {
+                    name: [settings.checksum(write_atomically(waiting / name, content))]
+                    for name, content in files.items()
+                }
                 old = self._replaceable(files)
                 self._copy_if_unlisted(old)
                 _write_list(self.path / LIST, {name: old.get(name, []) + new.get(name, []) for name in old | new})
@@ -125,7 +125,7 @@ class OutputFolder:
         for name in candidates:
             path = self.path / name
             if _is_plain_file(path) and not is_among(path, self.record.inputs):
-                checksum = _checksum(path)
+                checksum = settings.checksum(path)
                 if listed is None or checksum in listed[name]:
                     ours[name] = [checksum]
         if in_the_way := [name for name in names if name not in ours and os.path.lexists(self.path / name)]:
@@ -147,3 +147,12 @@ class OutputFolder:
             copies = tempfile.mkdtemp(prefix=_COPIES_PREFIX, dir=self.path)
             for name in names:
                 shutil.copy2(self.path / name, copies)
+
+
+def check_file(name: str, path: Path, model: Path) -> None:
+    """Refuse a file that cannot be written, or that is the model being read. `name` is what the command calls it."""
+    check_writable(path.parent)
+    if is_among(path, [model]):
+        raise InputError(f"{name} is {path}, the model itself; name another file")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{name} is {path}, a folder or a device; name a file")

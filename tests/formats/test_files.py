@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxpomdp.formats.files import decode, read_limited, safe_name, write_atomically
-from jaxpomdp.formats.tables import write_csv
+from jaxpomdp.formats.tables import as_csv
 
 
 def test_a_full_disk_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
@@ -23,7 +23,7 @@ def test_a_full_disk_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch)
 
 
 def test_text_that_looks_like_a_formula_stays_text(tmp_path):
-    write_csv(tmp_path / "t.csv", pd.DataFrame({"stock": ["=SUM(A1)", "鱈"], "value": [-1.5, 2]}))
+    (tmp_path / "t.csv").write_bytes(as_csv(pd.DataFrame({"stock": ["=SUM(A1)", "鱈"], "value": [-1.5, 2]})))
     assert (tmp_path / "t.csv").read_text("utf-8") == "\ufeffstock,value\n'=SUM(A1),-1.5\n鱈,2.0\n"
 
 

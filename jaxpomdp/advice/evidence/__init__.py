@@ -1,6 +1,6 @@
-"""The figures, tables and warnings behind a decision. `assessed`, `futures` and `surveyed` each serve one `Basis`.
+"""The figures, tables and warnings behind a decision. `futures` and `surveyed` each serve one `Basis`.
 
-`reasons` says what set the quota. `curves` and `comparison` decide again under other growth models.
+`reasons` says what set the quota. `comparison` decides again under other growth models.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,16 +1,22 @@
-"""Each growth model's policy, evaluated under every other model."""
+"""The same decision under other growth models."""
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.assessment.api import fit_stock
+from jaxpomdp.assessment.history import summarised
+from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.assessment.priors import GivenPriors, is_of_indices
 from jaxpomdp.errors import InputError
-from jaxpomdp.management.mandate import PROJECTION_YEARS
+from jaxpomdp.management.brief import Brief
+from jaxpomdp.management.decision import decide
+from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis
 from jaxpomdp.management.planning.grid import shared_grid
 from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock
 from jaxpomdp.numerics.threads import in_threads
@@ -18,28 +24,50 @@ from jaxpomdp.simulation.forecasts import forecast
 from jaxpomdp.simulation.policies import Policy
 from jaxpomdp.simulation.rollouts import simulate
 
-# Fox and Pella-Tomlinson are left out: they differ little from the logistic curve, and each model costs a compilation.
+_CURVES = ("beverton-holt", "logistic", "fox", "pella-tomlinson", "ricker")
+# For a survey's POMDP. Fox and Pella-Tomlinson differ little from the logistic curve, and each costs a compilation.
 _RIVALS = ("beverton-holt", "logistic", "ricker", "allen", "myers", "gp")
 _REPLICATES = 1000  # The standard error of a simulated risk is then at most 1.6 percentage points.
 _RISK_MARGIN = 0.03  # A smaller difference in risk could be sampling error.
 _NEGLIGIBLE_WEIGHT = 0.005  # Simulations run until discounting has cut a year's weight to this.
 _MAX_YEARS = 600  # Limits their cost. Above a discount of about 0.99, it leaves out more of the value than that.
 
+Result = TypeVar("Result")
 
-def _fit_each_model(chosen: SurveyedStock) -> dict[str, SurveyedStock | str]:
-    """The chosen model first, then the built-in ones with their default priors. A string says why one is of no use."""
-    series, settings = chosen.posterior.series, chosen.posterior.settings
 
-    def fit_or_reason(name: str) -> SurveyedStock | str:
+def _with_rivals(
+    chosen: Posterior, rivals: Sequence[str], priors: GivenPriors, use: Callable[[Posterior], Result]
+) -> tuple[dict[str, Result], list[str]]:
+    """What comes of the chosen model and of each rival, and a warning for each that is of no use."""
+
+    def attempt(name: str) -> Result | InputError:
         try:
-            rival = dataclasses.replace(settings, growth=name, priors=None) if name != settings.name else None
-            stock = chosen if rival is None else SurveyedStock.of(fit_stock(series, rival), chosen.discount)
+            if name == chosen.settings.name:
+                return use(chosen)
+            return use(fit_stock(chosen.series, dataclasses.replace(chosen.settings, growth=name, priors=priors)))
         except InputError as error:
-            return str(error)
-        return stock if stock.reference.has_surplus else "it predicts no surplus at any stock size"
+            return error
 
-    names = list(dict.fromkeys([settings.name, *_RIVALS]))
-    return dict(zip(names, in_threads(fit_or_reason, names), strict=True))
+    names = list(dict.fromkeys([chosen.settings.name, *rivals]))
+    results = dict(zip(names, in_threads(attempt, names), strict=True))
+    left_out = [
+        f"The comparison leaves out {name}: {why}." for name, why in results.items() if isinstance(why, InputError)
+    ]
+    return {name: result for name, result in results.items() if not isinstance(result, InputError)}, left_out
+
+
+def _compare_curves(brief: Brief) -> Evidence:
+    """Each curve's quota and status. Rivals keep the priors that they share."""
+
+    def row(posterior: Posterior) -> dict[str, Any]:
+        draws = posterior.history.reference_draws()
+        medians = {name: float(summarised(values)["median"]) for name, values in draws.items()}
+        return {"quota": decide(posterior, brief.mandate).quota or 0.0, **medians, "converged": posterior.converged}
+
+    given = brief.posterior.settings.priors or {}
+    shared = {name: prior for name, prior in given.items() if name in ("K", "sigma_g") or is_of_indices(name)}
+    rows, warnings = _with_rivals(brief.posterior, _CURVES, shared, row)
+    return Evidence(tables={"curves": pd.DataFrame({"curve": name} | rows[name] for name in rows)}, warnings=warnings)
 
 
 def _simulate_under(name: str, truth: SolvedStock, policies: dict[str, Policy]) -> pd.DataFrame:
@@ -89,11 +117,16 @@ def _verdict(models: pd.DataFrame) -> list[str]:
     ]
 
 
-def compare_models(chosen: SurveyedStock) -> Evidence:
-    """Compare the model already fitted with the built-in ones. There are no tables if none gives a quota."""
-    results = _fit_each_model(chosen)
-    fits = {name: fitted for name, fitted in results.items() if isinstance(fitted, SurveyedStock)}
-    warnings = [f"The comparison leaves out {name}: {why}." for name, why in results.items() if isinstance(why, str)]
+def _compare_policies(brief: Brief) -> Evidence:
+    """Each model's policy under every other, with their default priors. There are no tables if none gives a quota."""
+
+    def with_surplus(posterior: Posterior) -> SurveyedStock:
+        stock = SurveyedStock.of(posterior, brief.mandate.discount)
+        if not stock.reference.has_surplus:
+            raise InputError("it predicts no surplus at any stock size")
+        return stock
+
+    fits, warnings = _with_rivals(brief.posterior, _RIVALS, {}, with_surplus)
     if not fits:
         return Evidence(warnings=warnings)
 
@@ -110,3 +143,8 @@ def compare_models(chosen: SurveyedStock) -> Evidence:
     if unconverged := ", ".join(models["model"][~models["converged"]]):
         warnings.append(f"In the comparison, the chains did not converge for {unconverged}.")
     return Evidence(tables={"models": models, "comparison": comparison}, warnings=_verdict(models) + warnings)
+
+
+def weigh(brief: Brief) -> Evidence:
+    """Only the POMDPs of a survey can share a grid, and so try each other's policies."""
+    return _compare_policies(brief) if brief.basis is Basis.SURVEYED else _compare_curves(brief)

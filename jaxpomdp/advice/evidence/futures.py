@@ -10,6 +10,7 @@ import pandas as pd
 from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.assessment.history import summarised
 from jaxpomdp.errors import InputError
+from jaxpomdp.formats.tables import stacked
 from jaxpomdp.formats.text import amount
 from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.closed_loop.api import closed_loop
@@ -55,10 +56,6 @@ def _by_year(projection: Projection, first_year: int) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _stacked(tables: dict[str, pd.DataFrame], key: str) -> pd.DataFrame:
-    return pd.concat(tables, names=[key]).reset_index(key).reset_index(drop=True)
-
-
 def _rule_table(outlook: Outlook, table: ActionTable) -> pd.DataFrame:
     last_quota, survey = np.meshgrid(outlook.quotas, outlook.surveys, indexing="ij")
     quota = outlook.quotas[table.next_action]
@@ -76,7 +73,7 @@ def _closed_loop_table(outlook: Outlook, controllers: dict[str, FollowedControll
         ).summary()
         for case in standard_cases(PROJECTION_YEARS)
     }
-    return _stacked(summaries, "case")
+    return stacked(summaries, "case")
 
 
 def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evidence:
@@ -97,7 +94,7 @@ def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evid
             {"option": name} | _option_row(quota, projections[name], outlook.last_quota)
             for name, quota in quotas.items()
         ),
-        "projections": _stacked(
+        "projections": stacked(
             {name: _by_year(projection, outlook.truth.first_year) for name, projection in projections.items()}, "option"
         ),
         "frontier": pd.DataFrame(

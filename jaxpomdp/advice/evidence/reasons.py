@@ -1,4 +1,7 @@
-"""What a decision says by itself: the quota, and what set it."""
+"""What set a quota, and the warnings about its size."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -7,7 +10,7 @@ from jaxpomdp.formats.text import amount, percent
 from jaxpomdp.management.decision import Decision
 from jaxpomdp.management.forecasts import constant_catch
 from jaxpomdp.management.limits import SetBy
-from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis
+from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis, Mandate
 from jaxpomdp.management.outlook import Outlook
 
 _NO_RISKS = (
@@ -111,3 +114,36 @@ def weigh(decision: Decision) -> Evidence:
     }
     limits = mandate.limits if mandate.precautionary else {}
     return Evidence(figures, recommended.tables, warnings, options={**options, **limits, **rule.options})
+
+
+def about_quota(decision: Decision, figures: Mapping[str, Any]) -> Evidence:
+    """From the figures that the other evidence has found."""
+    brief, quota = decision.brief, decision.quota
+    if quota is None:
+        return Evidence()
+    # With no catch, the stock's size now is not the advice's doing.
+    escapements = [max(figures["estimate"] - quota, 0)] if quota > 0 else []
+    if brief.basis is Basis.SURVEYED:
+        escapements.append(brief.solved.reference.optimal_escapement * brief.solved.scale)
+    least, greatest = figures["observed_range"]
+    beyond = [escapement for escapement in escapements if not 0.9 * least <= escapement <= 1.1 * greatest]
+    warnings = [
+        f"The advice takes the stock outside the observed range: to an escapement of about {amount(escapement)}, where "
+        f"the data run from {amount(least)} to {amount(greatest)}. Growth there rests on the model's shape alone."
+        for escapement in beyond[:1]
+    ]
+    if quota > figures["interval"][0]:
+        warnings.append(
+            "The quota may be more than the whole stock. Check that catch and biomass are of the same fish."
+        )
+    if quota > 2 * (msy := figures["msy"]):
+        warnings.append(f"The quota is {quota / msy:.1f} times the maximum sustainable yield, so cannot be repeated.")
+    if quota > (largest := np.nanmax(brief.posterior.series.catch)):
+        warnings.append(f"The quota is above any catch on record, of which the largest is {amount(largest)}.")
+    cut, rise, last = Mandate.max_decrease, Mandate.max_increase, brief.last_quota
+    if not (brief.mandate.precautionary or (1 - cut) * last <= quota <= (1 + rise) * last):
+        warnings.append(
+            f"The quota is not within −{cut:.0%} and +{rise:.0%} of the last catch, {amount(last)}. The default, "
+            "--precautionary, limits both change and risk."
+        )
+    return Evidence({"outside_range": bool(beyond)}, warnings=warnings)

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpomdp.advice.cautions import about_fit, about_range
+from jaxpomdp.advice.cautions import about_fit
 from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.advice.evidence import surveyed_tables as tables
 from jaxpomdp.formats.text import amount
 from jaxpomdp.management.decision import Decision
-from jaxpomdp.management.mandate import PROJECTION_YEARS, Mandate
+from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.planning.surveyed import SolvedStock, proven_share
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.threads import side_by_side
@@ -45,46 +45,23 @@ def unfished_collapse_risk(solved: SolvedStock) -> float:
     return float(1 - surviving.sum())
 
 
-def _about_policy(solved: SolvedStock, quota: float) -> Iterator[str]:
-    reference = solved.reference
-    scale = solved.scale
+def _about_policy(solved: SolvedStock) -> Iterator[str]:
     if (risk := unfished_collapse_risk(solved)) > _MAX_UNFISHED_RISK:
         yield (
             f"The fitted stock collapses even unfished: it has a {risk:.0%} chance of falling below a tenth of K "
             f"within {PROJECTION_YEARS} years. Such a model favours taking the stock early; try another growth curve."
         )
-    if reference.optimal_escapement < reference.collapsed:
-        discount = solved.discount
+    if solved.reference.optimal_escapement < solved.reference.collapsed:
+        rate = 1 / solved.discount - 1
         yield (
-            f"Discounting favours depletion: at a discount rate of {1 / discount - 1:.1%} a year, it pays to fish this "
+            f"Discounting favours depletion: at a discount rate of {rate:.1%} a year, it pays to fish this "
             "stock to below a tenth of K. The quota maximises discounted catch, not the stock's survival; try a "
             "discount nearer to 1."
-        )
-    if quota > solved.estimate.high:
-        yield (
-            "The quota is above any likely size of the stock. It means taking the whole stock, and is not an amount "
-            "that could be landed."
-        )
-    if quota > 2 * reference.msy:
-        yield (
-            f"The quota is {quota / reference.msy:.1f} times the maximum sustainable yield (MSY, "
-            f"{amount(reference.msy * scale)}), more than twice. The policy cuts a stock above its target down in one "
-            "year; this is not a catch that can be repeated."
-        )
-
-
-def _about_change(quota: float, last_catch: float) -> Iterator[str]:
-    if not (1 - Mandate.max_decrease) * last_catch <= quota <= (1 + Mandate.max_increase) * last_catch:
-        yield (
-            f"The quota of {amount(quota)} is not within −{Mandate.max_decrease:.0%} and +{Mandate.max_increase:.0%} "
-            f"of the last catch, {amount(last_catch)}. The default, --precautionary, limits both change and risk."
         )
 
 
 def _about_accuracy(solved: SolvedStock) -> Iterator[str]:
-    grid = solved.grid
-    scale = solved.scale
-    reference = solved.reference
+    grid, scale, reference = solved.grid, solved.scale, solved.reference
     if grid.coarse_quota:
         yield (
             f"The grid is at its size limit of {grid.stocks.size} points, so a quota step "
@@ -106,23 +83,18 @@ def _about_accuracy(solved: SolvedStock) -> Iterator[str]:
 
 def _with_quota(decision: Decision, quota: float) -> Evidence:
     """The policy's lower bound is no proof of a quota that the limits have changed."""
-    brief, solved = decision.brief, decision.brief.solved
+    solved = decision.brief.solved
     scale, grid, reference, estimate = solved.scale, solved.grid, solved.reference, solved.estimate
-    # With no catch, the stock's size now is not the advice's doing.
-    escapements = [max(estimate.mean * scale - quota, 0)] * (quota > 0) + [reference.optimal_escapement * scale]
-    beyond = about_range(escapements, solved.observed_range)
     figures = {
         "estimate": estimate.mean * scale,
         "interval": (estimate.low * scale, estimate.high * scale),
         "b_ratio": estimate.mean / reference.b_msy,
         "msy": reference.msy * scale,
         "capacity": reference.capacity * scale,
-        "outside_range": bool(beyond),
         "lower": solved.lower * scale if quota == decision.recommended.quota else None,
         "upper": float(solved.solution.upper) * scale,
     }
-    change = [] if brief.mandate.precautionary else _about_change(quota, brief.last_quota)
-    warnings = [*beyond, *_about_policy(solved, quota / scale), *change, *_about_accuracy(solved)]
+    warnings = [*_about_policy(solved), *_about_accuracy(solved)]
     notes = [_LOGNORMAL] * (solved.posterior.settings.noise == "normal")
     notes += [] if solved.quota_year_is_surveyed else [_ON_TIME.format(year=solved.series.quota_year)]
     options = {"grid_points": grid.stocks.size, "quota_step": grid.quota_step(solved.quota) * scale}

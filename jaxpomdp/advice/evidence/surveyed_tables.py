@@ -11,11 +11,13 @@ from scipy.special import ndtri
 
 from jaxpomdp.analysis.sensitivity import derivatives_table
 from jaxpomdp.analysis.tuning import tune_rule
+from jaxpomdp.assessment.history import summarised
 from jaxpomdp.assessment.models.survey_draws import SurveyDraws
 from jaxpomdp.ecology.noise import LogNormal, Noise, with_scale
 from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, rules_at
 from jaxpomdp.ecology.surveys import survey_operator
 from jaxpomdp.ecology.transitions import Dynamics
+from jaxpomdp.formats.tables import stacked
 from jaxpomdp.management.planning.filtering import survey_likelihoods
 from jaxpomdp.management.planning.grid import Grid
 from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock, actions_at, is_worthless, solve_repeatably
@@ -27,7 +29,6 @@ from jaxpomdp.simulation.policies import Policy
 from jaxpomdp.simulation.records import quantiles
 from jaxpomdp.simulation.rollouts import Simulation
 
-_BAND_QUANTILES = (0.05, 0.5, 0.95)
 _CURVES_PER_GP_DRAW = 20  # Equally likely curves that stand for one draw's normal distribution of curves.
 _NEXT_SURVEY_VALUES = 60  # Enough for a smooth line in the report.
 _TUNING_STEPS = 80  # Trades time against how well a rule is tuned. The value reported for it is exact either way.
@@ -63,21 +64,13 @@ def policies_table(solved: SolvedStock, policies: dict[str, Policy], simulation:
 
 def projections_table(solved: SolvedStock, simulation: Simulation) -> pd.DataFrame:
     """The stock's median and 90% band, and the mean catch, by policy and year."""
-    stocks = np.asarray(simulation.stock)
-    catches = np.asarray(simulation.reward)
-    tables = []
-    for name, stock, catch in zip(simulation.policies, stocks, catches, strict=True):
-        low, median, high = np.quantile(stock, _BAND_QUANTILES, axis=0) * solved.scale
-        columns = {
-            "policy": name,
-            "year": solved.series.quota_year + np.arange(median.size),
-            "stock_q05": low,
-            "stock_median": median,
-            "stock_q95": high,
-            "mean_catch": catch.mean(0) * solved.scale,
+    tables, years = {}, solved.series.quota_year + np.arange(simulation.stock.shape[-1])
+    for name, stock, catch in zip(simulation.policies, simulation.stock, simulation.reward, strict=True):
+        band = {
+            f"stock_{quantile}": values * solved.scale for quantile, values in summarised(np.asarray(stock)).items()
         }
-        tables.append(pd.DataFrame(columns))
-    return pd.concat(tables, ignore_index=True)
+        tables[name] = pd.DataFrame({"year": years, **band, "mean_catch": np.asarray(catch).mean(0) * solved.scale})
+    return stacked(tables, "policy")
 
 
 def data_table(stock: SurveyedStock) -> pd.DataFrame:
@@ -115,9 +108,8 @@ def growth_table(stock: SurveyedStock, escapements: Float[Array, " state"]) -> p
     curves = np.asarray(next_stock)
     if stock.posterior.settings.is_gp:
         curves = _gp_curves(curves, noise)
-    low, median, high = np.quantile(np.maximum(curves, 0), _BAND_QUANTILES, axis=0)
-    columns = {"escapement": np.asarray(escapements), "next_q05": low, "next_median": median, "next_q95": high}
-    return pd.DataFrame(columns) * stock.scale
+    band = {f"next_{quantile}": values for quantile, values in summarised(np.maximum(curves, 0)).items()}
+    return pd.DataFrame({"escapement": np.asarray(escapements), **band}) * stock.scale
 
 
 def _quotas_by_policy(
@@ -196,7 +188,7 @@ class _PerturbedProblem(eqx.Module):
     start: Float[Array, " state"]
 
     def __call__(self, productivity: Array, K: Array, sigma_g: Array, sigma_m: Array, discount: Array) -> POMDP:
-        """`productivity`, `K` and `sigma_g` are factors on the stock ones."""
+        """`productivity`, `K` and `sigma_g` are factors on the fitted ones."""
         return self.grid.problem(_ScaledGrowth(self.growth, productivity, K, sigma_g), sigma_m, discount, self.start)
 
 

@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import biject_to
 
 from jaxpomdp.assessment.diagnostics.convergence import Diagnostics
-from jaxpomdp.assessment.models.index_draws import IndexDraws
-from jaxpomdp.assessment.models.index_model import IndexModel
+from jaxpomdp.assessment.models.index_draws import IndexDraws, IndexModel
 from jaxpomdp.assessment.models.likelihood import Parameters
 from jaxpomdp.assessment.models.observation import ObservationModel, ObservedSeries, observed_series
 from jaxpomdp.assessment.models.state_space import Path, StateSpace, Trajectories

@@ -88,9 +88,7 @@ def _sample_posterior(target: Target, settings: FitSettings, first_attempt: Chai
             on_host = first_attempt
         else:
             on_host = jax.device_get(sample(*target, seed, effort, settings.chains, settings.warmup, settings.draws))
-        if not np.isfinite(on_host.unconstrained).all():
-            raise InputError(NO_LIKELIHOOD)
-        if np.ptp(on_host.unconstrained, axis=1).max() == 0:  # No chain ever moved.
+        if not 0 < np.ptp(on_host.unconstrained, axis=1).max() < np.inf:  # No chain ever moved, or one is not finite.
             raise InputError(NO_LIKELIHOOD)
         iterations = settings.chains * settings.draws * effort.thinning
         diagnostics = Diagnostics.of_chains(on_host.draws, on_host.unconstrained, int(on_host.divergences), iterations)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpomdp.errors import InputError
+from jaxpomdp.formats.files import write_atomically
 from jaxpomdp.formats.models import pomdp_solve
 from jaxpomdp.formats.models.policyx import AlphaList, write_alphas
 from jaxpomdp.problems.models import refuse_restricted
@@ -55,11 +56,11 @@ def _distinct_alphas(solution: POMDPSolution, observed_values: int) -> AlphaList
 
 
 def _write_lookup_table(solution: TabularPolicy, path: Path) -> Path:
-    from jaxpomdp.formats.tables import write_csv
+    from jaxpomdp.formats.tables import as_csv
 
     if path.suffix.lower() in APPL_SUFFIXES:
         raise InputError(f"an MDP's policy is a table, not alpha vectors; write it to {path.with_suffix('.csv')}")
-    return write_csv(path, policy_table(solution))
+    return write_atomically(path, as_csv(policy_table(solution)))
 
 
 def _write_graph(graph: PolicyGraph, path: Path) -> Path:

@@ -32,8 +32,6 @@ from jaxpomdp.problems.repeated import Repeated
 from jaxpomdp.problems.sparse import Exogenous, Sparse
 from jaxpomdp.problems.two_stage import Interpolated, PostDecision
 
-_ALWAYS_NAMED = ("states", "actions", "observations")  # Version 1 has these keys, and no others.
-
 
 def _record_sparse(operator: Sparse, prefix: str, arrays: Arrays) -> Header:
     matrix = operator.matrix.to_scipy(operator.shape[1])
@@ -85,7 +83,7 @@ def _record_grids(grids: Grids, arrays: Arrays) -> Header:
     for index, variable in enumerate(grids.variables):
         arrays[f"variable{index}"] = variable.points
     return {
-        "names": {kind: labels for kind, labels in grids.names._asdict().items() if labels or kind in _ALWAYS_NAMED},
+        "names": grids.names._asdict(),
         "costs": grids.costs,
         "variables": [[variable.name, variable.labels] for variable in grids.variables],
     }
