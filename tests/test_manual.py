@@ -51,3 +51,8 @@ def test_links_lead_somewhere():
                     page,
                     section,
                 )
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    assert re.findall(r"(?m)^## ([\d.]+)", (ROOT / "CHANGELOG.md").read_text())[0] == jp.__version__
+    assert f"\nversion: {jp.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -13,7 +13,7 @@ import jaxpomdp as jp
 # Users receive these but never make them, so their constructors are no part of the reference.
 RESULTS = (
     *("MDPSolution", "AverageSolution", "POMDPSolution", "PassivePolicies", "FilePolicy", "Progress"),
-    *("Simulation", "LongRun", "Learning", "Sweep", "TunedRule", "Fit", "Advice", "PrecautionaryAdvice", "ClosedLoop"),
+    *("Simulation", "LongRun", "Learning", "Sweep", "TunedRule", "Fit", "Advice", "ClosedLoop"),
     *("ConstrainedMDPSolution", "ConstrainedPOMDPSolution", "Frontier", "FittedProblem", "ModelValues"),
     *("PolicyGraph", "SurveyValues"),
 )

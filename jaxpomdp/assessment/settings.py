@@ -112,7 +112,7 @@ class FitSettings:
 
         def as_text(name: str, prior: Any) -> Any:
             if hasattr(prior, "arg_constraints"):  # A numpyro distribution.
-                arguments = ", ".join(f"{key}={getattr(prior, key, '?')}" for key in prior.arg_constraints)
+                arguments = ", ".join(f"{key} {getattr(prior, key, '?')}" for key in prior.arg_constraints)
                 return python_only(f"{type(prior).__name__}({arguments})")
             is_relative = not has_indices and not isinstance(prior, str) and name in self.amounts
             return python_only(f"{prior} times the largest biomass") if is_relative else prior

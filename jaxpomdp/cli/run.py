@@ -74,7 +74,7 @@ def _take_defaults(context: typer.Context, path: Path | None) -> None:
             typed = _as_typed(stored[name], parameter.multiple or parameter.nargs < 0)
             defaults[name] = path.parent / Path(str(typed)).expanduser() if name in (*INPUTS, "out") else typed
             try:
-                parameter.type_cast_value(context, defaults[name])
+                parameter.process_value(context, defaults[name])
             except typer.BadParameter as error:
                 raise InputError(f"{name} in {path}: {error.message}") from error
     if unused := [name for name in stored if name not in (*own, *ABOUT_RUN)]:

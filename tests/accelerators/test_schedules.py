@@ -150,9 +150,11 @@ def test_the_doctor_passes_a_right_answer_and_fails_a_wrong_one(capsys, monkeypa
 def test_a_command_obeys_jax_enable_x64_and_its_advice_converges(tmp_path):
     simulated_stock().to_csv(tmp_path / "stock.csv", index=False)
     command = ["-m", "jaxpomdp", "portfolio", tmp_path / "stock.csv", "--out", tmp_path, "--json"]
-    result = run_python(*command, JAX_ENABLE_X64="0")
+    (by_default,) = json.loads(run_python(*command, JAX_ENABLE_X64="0").stdout)["stocks"]
+    assert (by_default["status"], by_default["solver"]) == ("ok", "precautionary")
+    result = run_python(*command, "--no-precautionary", JAX_ENABLE_X64="0")
     (stock,) = json.loads(result.stdout)["stocks"]
     assert (stock["status"], stock["solver"]) == ("ok", "converged")
-    in_float64 = jp.advise(tmp_path / "stock.csv", evidence=False)
+    in_float64 = jp.advise(tmp_path / "stock.csv", precautionary=False, evidence=False)
     assert stock["lower"] != pytest.approx(in_float64.lower, rel=1e-9)  # Each precision has its own random draws.
     assert stock["lower"] == pytest.approx(in_float64.lower, rel=0.02)

@@ -1,3 +1,5 @@
+"""The POMDP of a stock with a survey of biomass, with no limits."""
+
 import dataclasses
 import json
 
@@ -6,23 +8,26 @@ import pandas as pd
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.advice.cautions import cautions, unfished_collapse_risk
-from jaxpomdp.assessment.reading import read_series
-from jaxpomdp.assessment.settings import FitSettings
-from jaxpomdp.management.planning.surveyed import assess, fit_stock
+from jaxpomdp.advice.evidence import reasons
+from jaxpomdp.advice.evidence.surveyed import unfished_collapse_risk
+from jaxpomdp.management.decision import decide
+from jaxpomdp.management.mandate import Mandate
+from jaxpomdp.management.planning.surveyed import SurveyedStock
 from tests.helpers import simulated_stock
 from tests.reporting.pages import outside_references
 
 
-def assessed(table, discount=0.95, stock=None):
-    ((series, _),) = read_series(table, stock).values()
-    fitted = fit_stock(series, FitSettings(), discount)
-    return assess(fitted, fitted.suitable_grid(), discount)
+def solved(table, stock=None):
+    return SurveyedStock.of(jp.fit(table, stock=stock)._posterior, 0.95).solved()
+
+
+def optimal(data, **options):
+    return jp.advise(data, precautionary=False, **options)
 
 
 @pytest.fixture(scope="module")
 def advice():
-    return jp.advise(simulated_stock(name="<script>alert(1)</script>"))
+    return optimal(simulated_stock(name="<script>alert(1)</script>"))
 
 
 def test_advice_is_near_the_true_optimum(advice):
@@ -51,16 +56,14 @@ def test_a_large_change_points_to_precautionary_advice(advice):
     assert sum("--precautionary" in warning for warning in advice.warnings) == 1
     assert "every later survey comes on time" in advice.notes[-1]
 
-    assessment = assessed(table)
+    decision = decide(advice.fit._posterior, Mandate(precautionary=False))
     for ratio, warned in ((0.69, True), (0.71, False), (1.19, False), (1.21, True)):
-        series = dataclasses.replace(
-            assessment.series, catch=np.append(assessment.series.catch[:-1], assessment.quota / ratio)
-        )
-        assert ("--precautionary" in " ".join(cautions(dataclasses.replace(assessment, series=series)))) == warned
+        cautions = reasons.about_quota(decision._replace(quota=ratio * advice.last_quota), vars(advice)).warnings
+        assert ("--precautionary" in " ".join(cautions)) == warned
 
 
 def test_without_evidence_there_is_only_the_quota_and_its_bounds(advice):
-    bare = jp.advise(simulated_stock(), evidence=False)
+    bare = optimal(simulated_stock(), evidence=False)
     assert (bare.quota, bare.lower, bare.upper) == (advice.quota, advice.lower, advice.upper)
     assert "policies" not in bare.tables
 
@@ -68,7 +71,7 @@ def test_without_evidence_there_is_only_the_quota_and_its_bounds(advice):
 @pytest.mark.slow
 def test_units_scale_the_quota_and_change_nothing_else(advice):
     table = simulated_stock()
-    other = jp.advise(table.assign(biomass=table["biomass"] * 1000, catch=table["catch"] * 1000))
+    other = optimal(table.assign(biomass=table["biomass"] * 1000, catch=table["catch"] * 1000))
     for name in ("quota", "estimate", "lower", "upper"):
         assert getattr(other, name) == pytest.approx(1000 * getattr(advice, name), rel=1e-12)
     assert other.tables["policies"]["collapse_risk"].equals(advice.tables["policies"]["collapse_risk"])
@@ -94,45 +97,41 @@ def test_a_link_after_the_last_image_of_a_report_is_caught(advice, tmp_path):
 
 def test_a_blank_last_catch_asks_for_that_years_quota():
     table = simulated_stock()
-    closed = assessed(table)
+    closed = solved(table)
     table.loc[39, "catch"] = np.nan
-    still_open = assessed(table)
-    assert (closed.quota_year, still_open.quota_year) == (2020, 2019)
+    still_open = solved(table)
+    assert (closed.series.quota_year, still_open.series.quota_year) == (2020, 2019)
     assert np.ptp(still_open.estimate) < np.ptp(closed.estimate)
 
 
 def test_the_filter_restarts_after_an_unknown_catch():
     table = simulated_stock().drop(index=38)
     table.loc[39, "catch"] = np.nan
-    assessment = assessed(table)
-    assert assessment.estimate.mean * assessment.scale == pytest.approx(table["biomass"].iloc[-1], rel=0.03)
+    stock_pomdp = solved(table)
+    assert stock_pomdp.estimate.mean * stock_pomdp.scale == pytest.approx(table["biomass"].iloc[-1], rel=0.03)
 
 
 @pytest.mark.slow
 def test_each_warning_is_given_when_it_applies():
-    def warnings_of(assessment):
-        return " ".join(cautions(assessment))
+    def warnings_of(data, **options):
+        return " ".join(optimal(data, evidence=False, **options).warnings)
 
     table = simulated_stock()
-    healthy = assessed(table)
-    assert "few years" in warnings_of(assessed(table.iloc[12:22]))
-    assert "favours depletion" in warnings_of(assessed(table, discount=0.6))
-    assert "times the maximum sustainable yield" in warnings_of(assessed(table, discount=0.6))
+    healthy = jp.fit(table)
+    assert "few years" in warnings_of(table.iloc[12:22])
+    assert "favours depletion" in (impatient := warnings_of(healthy, discount=0.6))
+    assert "times the maximum sustainable yield" in impatient
     table.loc[[10, 20], "catch"] = table.loc[[10, 20], "biomass"] * [1.2, 0.8]
-    assert "at least the biomass in 1990" in warnings_of(strained := assessed(table))
-    assert "approaches the biomass (over 70% of it) in 2000" in warnings_of(strained)
-    assert "collapses even unfished" in warnings_of(assessed(simulated_stock(2, r=0.3, sigma_g=0.7, hardest=0.1)))
-    unconverged = dataclasses.replace(
-        healthy.posterior,
-        diagnostics=healthy.posterior.diagnostics._replace(converged=False),
-        prior_draws={"K": np.zeros(9)},
-    )
-    assert "did not converge" in warnings_of(dataclasses.replace(healthy, posterior=unconverged))
-    assert "presses on the upper end" in warnings_of(dataclasses.replace(healthy, posterior=unconverged))
-    assert not any(
-        word in warnings_of(healthy)
-        for word in ("few years", "depletion", "biomass", "unfished", "converge", "presses")
-    )
+    assert "at least the biomass in 1990" in (strained := warnings_of(table))
+    assert "approaches the biomass (over 70% of it) in 2000" in strained
+    assert "collapses even unfished" in warnings_of(simulated_stock(2, r=0.3, sigma_g=0.7, hardest=0.1))
+    posterior = healthy._posterior
+    changes = {"diagnostics": posterior.diagnostics._replace(converged=False), "prior_draws": {"K": np.zeros(9)}}
+    unconverged = warnings_of(jp.Fit({"stock": dataclasses.replace(posterior, **changes)}))
+    assert "did not converge" in unconverged
+    assert "presses on the upper end" in unconverged
+    words = ("few years", "depletion", "biomass", "unfished", "converge", "presses")
+    assert not any(word in warnings_of(healthy) for word in words)
 
 
 @pytest.mark.parametrize(
@@ -146,18 +145,19 @@ def test_each_warning_is_given_when_it_applies():
 )
 @pytest.mark.slow
 def test_real_stocks_converge_and_persist(data, stock):
-    assessment = assessed(data / "ram" / "stocks.csv", stock=stock)
-    assert assessment.posterior.converged
-    assert unfished_collapse_risk(assessment) < 0.01
-    assert assessment.grid.quota_step(assessment.quota) <= assessment.reference.msy / 5
-    assert assessment.lower > 0.98 * assessment.solution.upper
+    stock_pomdp = solved(data / "ram" / "stocks.csv", stock=stock)
+    assert stock_pomdp.posterior.converged
+    assert unfished_collapse_risk(stock_pomdp) < 0.01
+    assert stock_pomdp.grid.quota_step(stock_pomdp.quota) <= stock_pomdp.reference.msy / 5
+    assert stock_pomdp.lower > 0.98 * stock_pomdp.solution.upper
 
 
-def test_a_stock_that_is_not_known_now_is_refused():
+@pytest.mark.parametrize("precautionary", [True, False])
+def test_a_stock_that_is_not_known_now_is_refused(precautionary):
     table = simulated_stock().drop(index=38)
     table.loc[39, "biomass"] = np.nan
     with pytest.raises(ValueError, match="nothing is known of the stock in 2019"):
-        jp.advise(table)
+        jp.advise(table, precautionary=precautionary)
 
 
 @pytest.mark.slow
@@ -165,11 +165,11 @@ def test_each_survey_counts_by_its_own_cv():
     table = simulated_stock().assign(cv=np.nan)
     table.loc[39, ["biomass", "catch"]] = 1.5 * table["biomass"][39], np.nan
     sharp, vague, unsurveyed = (
-        assessed(table.assign(**{column: table[column].mask(table.index == 39, value)}))
+        solved(table.assign(**{column: table[column].mask(table.index == 39, value)}))
         for column, value in (("cv", 0.01), ("cv", 1.5), ("biomass", np.nan))
     )
     assert sharp.estimate.mean * sharp.scale == pytest.approx(table["biomass"][39], rel=0.02)
-    predicted = assessed(table.iloc[:39])
+    predicted = solved(table.iloc[:39])
     assert vague.estimate.mean * vague.scale == pytest.approx(predicted.estimate.mean * predicted.scale, rel=0.04)
-    assert sharp.posterior.sigma_g > 1.05 * vague.posterior.sigma_g
-    assert unsurveyed.quota_year == predicted.quota_year
+    assert sharp.sigma_g > 1.05 * vague.sigma_g
+    assert unsurveyed.series.quota_year == predicted.series.quota_year

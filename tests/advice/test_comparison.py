@@ -24,7 +24,7 @@ def test_no_surplus_gives_no_quota_and_says_what_to_try(tmp_path):
 @pytest.mark.slow
 def test_each_policy_is_best_under_its_own_model(monkeypatch, tmp_path):
     monkeypatch.setattr(comparison, "_RIVALS", ["beverton-holt", "gp"])  # Each further curve compiles another sampler.
-    advice = jp.advise(simulated_stock(hardest=0.15), compare=True)
+    advice = jp.advise(simulated_stock(hardest=0.15), compare=True, precautionary=False)
     crossed, models = advice.tables["comparison"], advice.tables["models"]
     assert models["model"].tolist() == ["beverton-holt", "gp"]
     assert (crossed.query("policy == true_model")["regret"] < 0.005).all()

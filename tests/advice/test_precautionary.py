@@ -13,10 +13,9 @@ from jaxpomdp.assessment.models.index_fit import fit_indices
 from jaxpomdp.assessment.reading import read_series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.cli.main import run
+from jaxpomdp.reporting import contents
 from tests.helpers import simulated_stock
 from tests.reporting.pages import outside_references
-
-pytestmark = pytest.mark.slow
 
 DEMO = Path(__file__).parents[2] / "docs" / "simulated-index.csv"
 TABLE = pd.read_csv(DEMO)
@@ -28,7 +27,6 @@ def advice():
 
 
 def test_an_index_gets_precautionary_advice_with_bounds(advice, tmp_path):
-    assert isinstance(advice, jp.PrecautionaryAdvice)
     assert (advice.status, advice.year, advice.options["survey_lag"]) == ("precautionary", 2025, 1)
     assert advice.last_quota == TABLE["catch"].iloc[-1]
     assert 0.7 <= advice.quota / advice.last_quota <= 1.2
@@ -41,7 +39,7 @@ def test_an_index_gets_precautionary_advice_with_bounds(advice, tmp_path):
         jp.write_report(advice, tmp_path)
 
 
-def test_the_command_leads_with_the_decision(advice, tmp_path, capsys):
+def test_the_command_leads_with_the_decision_and_can_be_repeated_byte_for_byte(advice, tmp_path, capsys):
     TABLE.assign(stock="=<i>cod").to_csv(tmp_path / "cod.csv", index=False)
     assert run(["advise", str(tmp_path / "cod.csv"), "--out", str(tmp_path), "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
@@ -57,12 +55,22 @@ def test_the_command_leads_with_the_decision(advice, tmp_path, capsys):
     loop = pd.DataFrame(result["closed_loop"]).query("case == 'as fitted'").set_index("procedure")
     assert loop["prob1"]["rule"] == pytest.approx(options["prob1"]["rule"], abs=0.02)
 
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {
+        *contents.of_advice("futures"),
+        "settings.toml",
+        "cod.csv",
+    }
     page = (tmp_path / "report.html").read_text()
     assert "<i>" not in page and outside_references(page) == []
     headings = ["Quota for 2025", "The limits on risk", "Catch options", "frontier", "Diagnostics", "In closed loop"]
     assert sorted(headings, key=page.index) == headings
 
+    assert run(["advise", "--settings", str(tmp_path / "settings.toml"), "--out", str(tmp_path / "again")]) == 0
+    for table in contents.of_advice("futures")[:-1]:
+        assert (tmp_path / "again" / table).read_bytes() == (tmp_path / table).read_bytes()
 
+
+@pytest.mark.slow
 def test_a_portfolio_gives_the_same_advice_and_files_it_under_its_limits(advice, tmp_path, capsys):
     ruined = simulated_stock(r=0.15, hardest=0.5, name="ruined")[:22]
     pd.concat([TABLE, ruined, TABLE[4:7].assign(stock="short")]).to_csv(tmp_path / "stocks.csv", index=False)
@@ -71,7 +79,7 @@ def test_a_portfolio_gives_the_same_advice_and_files_it_under_its_limits(advice,
         assert run(["portfolio", str(tmp_path / "stocks.csv"), "--out", str(tmp_path), "--json", *options]) == 0
         return json.loads(capsys.readouterr().out)
 
-    first, second, third = portfolio("--precautionary")["stocks"]
+    first, second, third = portfolio()["stocks"]
     assert (first["quota"], first["lower"], first["risk"]) == (advice.quota, advice.lower, advice.risk)
     assert (second["solver"], second["quota"], third["status"]) == ("rebuilding", 0, "too short")
     assert second["lower"] <= second["upper"] and "even unfished" in second["notes"]
@@ -80,6 +88,7 @@ def test_a_portfolio_gives_the_same_advice_and_files_it_under_its_limits(advice,
     assert portfolio("--max-increase", "0.1")["reused"] == 0
 
 
+@pytest.mark.slow
 def test_the_procedure_begins_as_advise_does_and_then_follows_its_own_quota():
     catch, index = (TABLE[column].to_numpy()[None] for column in ("catch", "index"))
     procedure = jp.AdviceProcedure(precautionary=True)
@@ -91,21 +100,22 @@ def test_the_procedure_begins_as_advise_does_and_then_follows_its_own_quota():
     assert not procedure.unconverged(memory).any()
 
 
+@pytest.mark.slow
 def test_an_updated_fit_has_the_posterior_of_a_fresh_one(advice):
     ((series, _),) = read_series(TABLE).values()
     earlier = fit_indices(series.in_years(slice(-4)), FitSettings())
-    updated, fresh = fit_indices(series, FitSettings(), earlier), advice.fit._single_posterior()
+    updated, fresh = fit_indices(series, FitSettings(), earlier), advice.fit._posterior
     pairs = [(updated.draws[name], fresh.draws[name]) for name in fresh.draws]
-    for ours, theirs in [*pairs, (updated.log_biomass[:, -1], fresh.log_biomass[:, -1])]:
+    for ours, theirs in [*pairs, (updated.present.biomass, fresh.present.biomass)]:
         ranks = [(theirs < value).mean() for value in np.quantile(ours, [0.05, 0.5, 0.95])]
         np.testing.assert_allclose(ranks, [0.05, 0.5, 0.95], atol=0.08)
 
 
-def test_the_study_pairs_its_trials_with_the_advice(data, tmp_path):
-    """A trial of the rule takes the same decisions as the advice until their refits differ."""
-    procedures = ["--procedures", "advice", "refit every 10 years", "whole share"]
+@pytest.mark.slow
+def test_the_study_pairs_each_replicate_with_that_of_the_advice(data, tmp_path):
     sizes = ["--stocks", "pol", "--replicates", "2", "--years", "2"]
-    precautionary.main(["--data", str(data), "--out", str(tmp_path), *procedures, *sizes])
+    precautionary.main(["--data", str(data), "--out", str(tmp_path), *sizes])
+    catch = pd.read_csv(tmp_path / "replicates.csv").groupby("procedure")["mean_catch_over_msy"].mean()
     extra_catch = pd.read_csv(tmp_path / "overview.csv").set_index("procedure")["mean_catch_over_msy_less_advice"]
-    assert extra_catch["refit every 10 years"] == pytest.approx(0, abs=1e-9)
-    assert extra_catch["whole share"] >= 0
+    assert catch["percentile rule"] != pytest.approx(catch["advice"], rel=0.01)
+    assert extra_catch.tolist() == pytest.approx([0, catch["percentile rule"] - catch["advice"]])

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -5,7 +7,7 @@ import pytest
 
 import jaxpomdp as jp
 from jaxpomdp.advice import procedure
-from jaxpomdp.advice.bare_quota import BareQuota
+from jaxpomdp.management import decision
 from jaxpomdp.management.procedures.protocol import ReplicateError
 from tests.helpers import simulated_stock
 
@@ -19,16 +21,21 @@ BIOMASS[:, -1] = np.nan  # Not yet published.
     ("column", "options"),
     [
         ("index", {"timing": 0.5, "priors": {"r": "lognormal(0.5, 0.4)"}, "seed": 3, "precautionary": False}),
-        ("biomass", {"discount": 0.9}),
+        ("biomass", {"discount": 0.9, "precautionary": False}),
+        ("biomass", {"max_increase": 0.05, "last_quota": 90, "order": "growth-first", "draws": 200}),
+        ("index", {"rule": "ices", "max_decrease": 0.1}),
     ],
 )
 def test_the_quota_is_that_of_advise(column, options):
     rule = jp.AdviceProcedure(absolute=column == "biomass", **options)
     quota, memory = rule(jnp.asarray(CATCH), BIOMASS, None)
-    advice = jp.advise(pd.DataFrame({"year": TABLES[1]["year"], "catch": CATCH[1], column: BIOMASS[1]}), **options)
+    advice = jp.advise(
+        pd.DataFrame({"year": TABLES[1]["year"], "catch": CATCH[1], column: BIOMASS[1]}), evidence=False, **options
+    )
     assert isinstance(quota, np.ndarray)
     assert quota[1] == advice.quota > 0
-    assert quota[0] == quota[2] != quota[1]
+    assert quota[0] == quota[2]
+    assert quota[0] != quota[1] or "last_quota" in options
     assert rule.unconverged(memory).tolist() == [False] * 3
 
 
@@ -46,6 +53,16 @@ def test_it_runs_in_a_loop_within_limits_on_change():
     assert (np.abs(limited[:, 2] / limited[:, 1] - 1) < 0.1001).all()
 
 
+def test_a_procedure_that_is_the_rule_keeps_its_memory():
+    def a_tenth_more(catch, index, memory):
+        quota = 1.1 * (catch[:, -1] if memory is None else memory)
+        return quota, quota
+
+    rule = jp.AdviceProcedure(False, absolute=True, rule=a_tenth_more)
+    first, memory = rule(CATCH[:1], BIOMASS[:1], None)
+    assert [*first, *rule(CATCH[:1], BIOMASS[:1], memory)[0]] == pytest.approx(CATCH[0, -1] * np.array([1.1, 1.21]))
+
+
 def test_a_stock_that_was_fished_out_is_closed():
     catch, biomass = CATCH[:2].copy(), BIOMASS[:2].copy()
     catch[:, -2:], biomass[:, -2] = [[1e-9], [0]], [9e-10, 0]
@@ -53,8 +70,11 @@ def test_a_stock_that_was_fished_out_is_closed():
 
 
 def test_no_surplus_closes_the_fishery_and_unconverged_fits_are_flagged(monkeypatch):
-    monkeypatch.setattr(procedure, "bare_quota", lambda *_: BareQuota(None, converged=False))
-    rule = jp.LimitedChange(jp.AdviceProcedure())
+    posterior = jp.fit(TABLES[0])._posterior
+    unconverged = dataclasses.replace(posterior, diagnostics=posterior.diagnostics._replace(converged=False))
+    monkeypatch.setattr(procedure, "fit_stock", lambda *_: unconverged)
+    monkeypatch.setattr(decision, "_has_surplus", lambda _: False)
+    rule = jp.LimitedChange(jp.AdviceProcedure(absolute=True))
     quota, memory = rule(CATCH, BIOMASS, None)
     assert quota.tolist() == [0] * 3
     assert rule.unconverged(memory).all()
@@ -73,7 +93,7 @@ def test_a_failure_names_its_replicate():
     ("options", "message"),
     [
         ({"precautionary": False, "risk": 0.1}, "risk is for precautionary advice"),
-        ({"precautionary": True, "absolute": True, "growth": "gp"}, "Gaussian process"),
+        ({"risk": 0.1, "absolute": True, "growth": "gp"}, "Gaussian process"),
         ({"interval": 0}, "interval is 0"),
         ({"discount": 1}, "discount is 1"),
         ({"growth": "linear"}, "unknown growth"),

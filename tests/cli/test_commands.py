@@ -21,20 +21,20 @@ def test_the_package_and_help_load_nothing_heavy():
 
 
 def test_advise_without_a_file_says_that_the_stock_is_simulated(tmp_path, capsys):
-    assert run(["advise", "--out", str(tmp_path), "--json"]) == 0
+    assert run(["advise", "--no-precautionary", "--out", str(tmp_path), "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["year"] == 2025
     assert 0 < result["quota"] < result["estimate"]
     assert result["lower"] <= result["upper"]
     assert "simulated" in result["warnings"][0]
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.of_advice(False, False, False)}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.of_advice("surveyed"), "settings.toml"}
 
 
 @pytest.mark.slow
 def test_advise_prints_text_and_keeps_names_harmless(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     simulated_stock(name="../[red]x").to_csv("stock.csv", index=False)
-    assert run(["advise", "stock.csv"]) == 0
+    assert run(["advise", "stock.csv", "--no-precautionary"]) == 0
     text = capsys.readouterr().out
     assert all(part in text for part in ("../[red]x", "Quota for 2020", "proven to earn at least 99", "TAC"))
     assert len(list(tmp_path.glob("advice/*/report.html"))) == 1

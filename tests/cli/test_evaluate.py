@@ -15,6 +15,7 @@ from jaxpomdp.management.closed_loop.blocks import Trial, run_in_blocks
 from jaxpomdp.management.closed_loop.world import Scenario
 from jaxpomdp.numerics import digests
 from jaxpomdp.reporting import contents
+from jaxpomdp.runs import journal
 from tests.helpers import simulated_stock
 from tests.reporting.pages import outside_references
 
@@ -118,7 +119,7 @@ def test_a_killed_run_resumes_to_the_same_report(table, tmp_path, capsys):
     assert "<b>" not in page
     assert "<i>" not in page
     assert outside_references(page) == []
-    assert {path.name for path in whole.glob("[!.]*")} == {*contents.CLOSED_LOOP, "finished"}
+    assert {path.name for path in whole.glob("[!.]*")} == {*contents.CLOSED_LOOP, "finished", "settings.toml"}
 
     command = [sys.executable, "-m", "jaxpomdp", "evaluate", str(table), *SMALL, "--out", str(killed)]
     process, deadline = subprocess.Popen(command, stdout=subprocess.DEVNULL), time.monotonic() + 300
@@ -137,3 +138,36 @@ def test_a_killed_run_resumes_to_the_same_report(table, tmp_path, capsys):
     direct = jp.closed_loop(jp.fit(table).operating_model(), {"2 over 3": jp.TwoOverThree()}, **options).summary()
     row = pd.DataFrame(result["summary"]).query("case == 'lower productivity' and procedure == '2 over 3'")
     np.testing.assert_allclose(row.iloc[0, 2:].astype(float), direct.iloc[0, 1:].astype(float), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_advice_that_is_tested_is_the_advice_that_is_given(tmp_path, capsys):
+    """It rests on two indices with their own errors and timing, though the loop goes on with only one."""
+    stock, path = simulated_stock(), tmp_path / "stock.csv"
+    second = stock["biomass"] * np.random.default_rng(0).lognormal(0, 0.1, 40)
+    indices = {"index_a": stock["biomass"], "se_a": 0.1, "index_b": second.where(stock["year"] > 2005), "se_b": 0.15}
+    stock[["year", "catch"]].assign(**indices).to_csv(path, index=False)
+    options = [
+        "--order",
+        "growth-first",
+        "--timing",
+        "b=0.5",
+        "--prior",
+        "tau_a=0.01",
+        "--rule",
+        "ices",
+        "--risk",
+        "0.4",
+    ]
+    options += ["--limit", "0.2", "--max-decrease", "0.9", "--max-increase", "inf", "--last-quota", "100"]
+    assert run(["evaluate", str(path), *options, "--years", "2", "--replicates", "2", "--out", str(tmp_path)]) == 0
+    assert "hold the risk to 40% in every case" in capsys.readouterr().out
+    model = {"order": "growth-first", "timing": {"b": 0.5}, "priors": {"tau_a": 0.01}}
+    limits = {"risk": 0.4, "limit": 0.2, "max_decrease": 0.9, "max_increase": np.inf, "last_quota": 100}
+    advice = jp.advise(path, "ices", evidence=False, **model, **limits)
+    assert advice.set_by == "rule"
+    quotas = [journal.read_entry(entry)["quota"] for entry in tmp_path.glob("finished/advise-*.json")]
+    assert len(quotas) == 4
+    for first, second in quotas:
+        assert first.tolist() == [advice.quota] * 2
+        assert second[0] != second[1]

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -38,10 +39,17 @@ def everything():
 @pytest.mark.parametrize(
     ("command", "users_file", "cause"),
     [
-        ("advise history.csv --out .", "history.csv", "history.csv, which is this run's input"),
+        ("advise history.csv --no-precautionary --out .", "history.csv", "history.csv, which is this run's input"),
         ("advise index.csv --out .", "report.html", "report.html, which jaxpomdp did not write"),
-        ("advise stock.csv --compare --out .", "models.csv", "models.csv, which jaxpomdp did not write"),
-        ("advise stock.csv", "advice/simulated/growth.csv", "growth.csv, which jaxpomdp did not write"),
+        (
+            "advise stock.csv --no-precautionary --compare --out .",
+            "models.csv",
+            "models.csv, which jaxpomdp did not write",
+        ),
+        ("advise stock.csv", "advice/simulated/frontier.csv", "frontier.csv, which jaxpomdp did not write"),
+        ("advise stock.csv --growth gp", "advice/simulated/growth.csv", "growth.csv, which jaxpomdp did not write"),
+        ("advise stock.csv --rule ices --out .", "catch_forecast.csv", "catch_forecast.csv, which jaxpomdp did not"),
+        ("advise stock.csv --out .", "settings.toml", "settings.toml, which jaxpomdp did not write"),
         ("advise catch.csv --index-file series.csv --out .", None, "series.csv, which is this run's input"),
         ("fit fits.csv --out .", "fits.csv", "fits.csv, which is this run's input"),
         ("fit stock.csv", "fits/report.html", "report.html, which jaxpomdp did not write"),
@@ -83,7 +91,9 @@ def test_write_report_keeps_to_the_same_rules():
         jp.write_report(runs, "out")
     Path("out/summary.csv").rename("out/mine.csv")
     assert jp.write_report(runs, "out") == Path("out/report.html")
-    assert visible("out") == {*contents.CLOSED_LOOP, "mine.csv"}
+    assert visible("out") == {*contents.CLOSED_LOOP, "mine.csv", "settings.toml"}
+    settings = tomllib.loads(Path("out/settings.toml").read_text())
+    assert [settings[name] for name in ("procedures", "years", "replicates", "lag")] == [["steady"], 3, 2, 1]
 
 
 @pytest.mark.slow
@@ -93,14 +103,14 @@ def test_each_run_leaves_its_own_files_beside_the_users(capsys):
     pd.concat([simulated_stock(name="a"), simulated_stock(name="b")]).to_csv("growth.csv", index=False)
     users = everything()
     expected = {
-        "advise history.csv": contents.of_advice(True, True, False),
-        "advise history.csv --no-precautionary": contents.of_advice(False, True, False),
+        "advise history.csv": contents.of_advice("futures"),
+        "advise history.csv --no-precautionary": contents.of_advice("assessed", ["catch_forecast"]),
         "fit history.csv --peels 0": (*contents.FITS, *contents.ASSESSMENT),
         "fit growth.csv": contents.FITS,
     }
     for command, names in expected.items():
         assert run([*command.split(), "--out", "."]) == 0
-        assert visible() == {*names, "history.csv", "growth.csv"}
+        assert visible() == {*names, "settings.toml", "history.csv", "growth.csv"}
         assert users.items() <= everything().items()
 
 

@@ -11,11 +11,16 @@ import pytest
 
 import jaxpomdp as jp
 from jaxpomdp.advice import portfolio
+from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.cli.main import run
+from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.numerics import checks, digests, memory
 from jaxpomdp.reporting import contents
 from jaxpomdp.runs import journal
 from tests.helpers import outputs_of_two, simulated_stock, start_python
+
+# With no limits, each stock's POMDP is solved and projected. tests/advice/test_precautionary.py has the default.
+PORTFOLIO = ["portfolio", "--no-precautionary"]
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +35,7 @@ def stocks(tmp_path_factory):
 @pytest.fixture(scope="module")
 def finished(stocks, tmp_path_factory):
     out = tmp_path_factory.mktemp("finished")
-    assert run(["portfolio", str(stocks), "--out", str(out)]) == 0
+    assert run([*PORTFOLIO, str(stocks), "--out", str(out)]) == 0
     return out
 
 
@@ -70,7 +75,7 @@ def test_every_stock_is_accounted_for(finished, stocks):
     page = (finished / "report.html").read_text()
     assert "&lt;c&gt;" in page
     assert "<c>" not in page
-    alone = jp.advise(stocks, stock="a")
+    alone = jp.advise(stocks, stock="a", precautionary=False, evidence=False)
     np.testing.assert_allclose(
         table.loc[0, ["quota", "lower", "upper"]].astype(float), [alone.quota, alone.lower, alone.upper]
     )
@@ -78,9 +83,9 @@ def test_every_stock_is_accounted_for(finished, stocks):
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(finished, stocks, tmp_path, capsys):
-    kill_after_first_result(start("portfolio", stocks, "--out", tmp_path), tmp_path)
+    kill_after_first_result(start(*PORTFOLIO, stocks, "--out", tmp_path), tmp_path)
     assert not (tmp_path / "summary.csv").exists()
-    assert run(["portfolio", str(stocks), "--out", str(tmp_path), "--json"]) == 0
+    assert run([*PORTFOLIO, str(stocks), "--out", str(tmp_path), "--json"]) == 0
     assert 0 < json.loads(capsys.readouterr().out)["reused"] < 5
     pd.testing.assert_frame_equal(summary(tmp_path), summary(finished))
 
@@ -94,9 +99,9 @@ def test_a_full_disk_and_a_damaged_result_lose_nothing(finished, stocks, tmp_pat
     next(tmp_path.glob("finished/a-*")).write_text('{"version": 1, "res')
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        assert run(["portfolio", str(stocks), "--out", str(tmp_path)]) == 2
+        assert run([*PORTFOLIO, str(stocks), "--out", str(tmp_path)]) == 2
     assert "No space left" in capsys.readouterr().err
-    assert run(["portfolio", str(stocks), "--out", str(tmp_path)]) == 0
+    assert run([*PORTFOLIO, str(stocks), "--out", str(tmp_path)]) == 0
     pd.testing.assert_frame_equal(summary(tmp_path), summary(finished))
 
 
@@ -106,7 +111,7 @@ def test_changed_data_or_options_are_never_mixed_with_old_results(finished, stoc
     table = pd.read_csv(stocks).query("stock in ['a', 'd']")
     table.loc[39, "biomass"] *= 1.3
     table.to_csv(tmp_path / "changed.csv", index=False)
-    command = ["portfolio", str(tmp_path / "changed.csv"), "--out", str(tmp_path / "out"), "--json"]
+    command = [*PORTFOLIO, str(tmp_path / "changed.csv"), "--out", str(tmp_path / "out"), "--json"]
     run(command)
     result = json.loads(capsys.readouterr().out)
     assert (result["reused"], result["set_aside"]) == (1, 4)
@@ -118,7 +123,7 @@ def test_changed_data_or_options_are_never_mixed_with_old_results(finished, stoc
 def one_stock(stocks, folder, capsys):
     """What the command says of the stock "a" alone."""
     pd.read_csv(stocks).query("stock == 'a'").to_csv(folder / "a.csv", index=False)
-    assert run(["portfolio", str(folder / "a.csv"), "--out", str(folder), "--json"]) == 0
+    assert run([*PORTFOLIO, str(folder / "a.csv"), "--out", str(folder), "--json"]) == 0
     return json.loads(capsys.readouterr().out)
 
 
@@ -134,7 +139,7 @@ def test_results_of_other_code_stay_on_disk_and_are_not_used(finished, stocks, t
     assert (result["reused"], result["set_aside"]) == (0, 1)
     assert result["stocks"][0]["quota"] == pytest.approx(summary(finished)["quota"][0])
     assert journal.read_entry(old)["quota"] == 6900
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.PORTFOLIO, "finished", "a.csv"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.PORTFOLIO, "finished", "a.csv", "settings.toml"}
 
 
 def test_a_refusal_for_lack_of_memory_is_not_filed(finished, stocks, tmp_path, capsys, monkeypatch):
@@ -148,14 +153,15 @@ def test_a_refusal_for_lack_of_memory_is_not_filed(finished, stocks, tmp_path, c
 
 def test_a_version_1_result_still_opens():
     record = journal.read_entry(Path(__file__).parent.parent / "fixtures" / "v1-portfolio-entry.json")
-    table, rebuilt, values = portfolio._tables([record | {"stock": "a", "sigma_m": 0.1}])
-    assert table.notna().all(axis=None)
-    assert (len(rebuilt), values["relative_value"][0]) == (4 * 51, 1)
+    record |= {"stock": "a", "sigma_m": 0.1}
+    result = portfolio.Portfolio([record], [], FitSettings(), Mandate(precautionary=False))
+    assert result.summary.notna().all(axis=None)
+    assert (len(result.rebuilt), result.values["relative_value"][0]) == (4 * 51, 1)
 
 
 @pytest.mark.slow
 def test_two_processes_share_a_portfolio(finished, stocks, tmp_path):
-    assert len(in_two_processes("portfolio", stocks, "--out", tmp_path)["stocks"]) == 6
+    assert len(in_two_processes(*PORTFOLIO, stocks, "--out", tmp_path)["stocks"]) == 6
     pd.testing.assert_frame_equal(summary(tmp_path), summary(finished))
 
 
@@ -175,4 +181,4 @@ def test_fit_reports_every_stock(stocks, tmp_path, capsys):
     assert run(["fit", str(stocks), "--out", str(tmp_path)]) == 0
     assert "too short" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "fits.csv")["status"].value_counts().to_dict() == {"converged": 12, "failed": 2}
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.FITS}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {*contents.FITS, "settings.toml"}

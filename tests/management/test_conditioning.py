@@ -47,7 +47,7 @@ def standardised(ratio, sd):
 
 
 def changed(fit, **fields):
-    return jp.Fit({"stock": dataclasses.replace(fit._single_posterior(), **fields)})
+    return jp.Fit({"stock": dataclasses.replace(fit._posterior, **fields)})
 
 
 def test_each_replicate_follows_one_draw_of_an_index_fit(indexed):
@@ -107,20 +107,24 @@ def test_a_blank_last_catch_is_the_first_to_be_set():
 
 
 def test_draws_without_surplus_and_unconverged_fits_are_told(indexed):
-    posterior = indexed._single_posterior()
-    r = posterior.parameters["r"]
-    some = changed(indexed, parameters=posterior.parameters | {"r": np.where(np.arange(r.size) < 100, 0, r)})
+    posterior = indexed._posterior
+    own = posterior.model.parameters
+
+    def with_rates(r):
+        return changed(indexed, model=dataclasses.replace(posterior.model, parameters=own | {"r": r}))
+
+    some = with_rates(np.where(np.arange(own["r"].size) < 100, 0, own["r"]))
     with pytest.warns(UserWarning, match="100 of the fit's 2,000 draws have no surplus"):
         assert some.operating_model().draws.msy.shape == (1900,)
     with pytest.raises(jp.InputError, match="no surplus at any stock size"):
-        changed(indexed, parameters=posterior.parameters | {"r": 0 * r}).operating_model()
+        with_rates(0 * own["r"]).operating_model()
     with pytest.warns(UserWarning, match="did not converge"):
         changed(indexed, diagnostics=posterior.diagnostics._replace(converged=False)).operating_model()
 
 
 @pytest.mark.slow
 def test_what_cannot_be_followed_is_refused(surveyed):
-    settings = surveyed._single_posterior().settings
+    settings = surveyed._posterior.settings
     for change, message in (({"growth": "gp"}, "Gaussian process"), ({"noise": "normal"}, "must be lognormal")):
         with pytest.raises(jp.InputError, match=message):
             changed(surveyed, settings=dataclasses.replace(settings, **change)).operating_model()

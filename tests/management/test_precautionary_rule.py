@@ -2,19 +2,22 @@
 
 import dataclasses
 import math
+import types
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxpomdp.advice.precaution.cautions import reason
 
 import jaxpomdp as jp
+from jaxpomdp.advice.evidence.reasons import _rebuilding
 from jaxpomdp.management import forecasts as projection
+from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
-from jaxpomdp.management.limits import decide
-from jaxpomdp.management.mandate import Precaution
+from jaxpomdp.management.limits import within_limits
+from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.outlook import DRAWS, Outlook
+from jaxpomdp.management.rules import precautionary
 
 MSY = 100  # Of logistic growth with r = 0.4 and K = 1000, where Bmsy is 500 before growth.
 
@@ -37,7 +40,11 @@ def outlook(b_ratio=1.0, last_quota=70.0, doubt=0.0, sigma_g=0.05, lag=1, **limi
     )
     data = np.array([last_quota]), np.ones(1), *map(np.array, (0.0, 1.0, 0.0, 0.3))
     truth = FittedProduction(draws, *data, jp.Logistic, "growth-first", True, 2030, "index", False)
-    return Outlook(truth, Precaution(**limits), 0.95, 0, lag, last_quota, [])
+    return Outlook(truth, Mandate(**limits), 0, lag, last_quota, [])
+
+
+def decide(stock):
+    return within_limits(stock, precautionary.RULE.recommend(types.SimpleNamespace(outlook=stock)))
 
 
 @pytest.mark.parametrize(
@@ -75,12 +82,42 @@ def test_every_limit_holds_or_the_advice_is_to_rebuild(**case):
     assert decision.waived or decision.quota >= (1 - case["max_decrease"]) * stock.last_quota
     if decision.set_by == "rebuilding":
         assert decision.quota == 0 and unfished.risk > case["risk"]
-        assert "even unfished" in reason(stock, decision, unfished)
+        assert "even unfished" in _rebuilding(stock)
     else:
         assert decision.projection.risk <= case["risk"]
-    last, later = stock.quotas[1:, None], stock.quotas[decision.rule.next_action[1:]]
+    last, later = stock.quotas[1:, None], stock.quotas[decision.policy.next_action[1:]]
     assert (later <= 1.2 * last).all()
     assert (later >= (1 - case["max_decrease"]) * last)[:, stock.surveys >= stock.low_survey].all()
+
+
+@given(
+    wanted=st.just(0.0) | st.floats(1, 1000),
+    b_ratio=st.floats(0.35, 1.9),
+    last_quota=st.just(0.0) | st.floats(10, 250),
+    max_decrease=st.sampled_from([0.0, 0.1, 0.3, 1.0]),
+    max_increase=st.sampled_from([0.0, 0.2, math.inf]),
+)
+def test_any_quota_is_kept_exactly_unless_a_limit_alters_it(wanted, **case):
+    stock = outlook(**case)
+    course = within_limits(stock, Recommendation(wanted))
+    last, rise = case["last_quota"], case["max_increase"]
+    least = 0 if case["b_ratio"] < 0.6 else (1 - case["max_decrease"]) * last
+    most = math.inf if rise == math.inf else (1 + rise) * last if last else MSY / 2
+    allowed = min(max(wanted, least), most)
+    assert course.projection.risk <= 0.05
+    if course.set_by == "limit on risk":
+        assert course.quota < allowed
+    else:
+        assert course.quota == pytest.approx(allowed, rel=1e-9)
+        cause = "limit on cuts" if wanted < least else "limit on rises" if wanted > most else "rule"
+        assert course.set_by == (cause if allowed or wanted else "closure")
+
+
+def test_a_quota_that_would_take_the_stock_is_cut_for_its_risk():
+    """The stock is 500, and its limit 150."""
+    course = within_limits(outlook(max_increase=math.inf, max_decrease=1), Recommendation(600.0))
+    assert course.set_by == "limit on risk"
+    assert 300 < course.quota < 500
 
 
 def test_doubt_and_a_stricter_risk_lower_the_quota():
@@ -114,10 +151,10 @@ def test_a_projection_keeps_each_draw_and_gets_its_surveys_late():
     draws = stock.draws
     for run in (0, 500, 999):
         r, capacity, biomass = draws.growth["r"][run], draws.capacity[run], draws.biomass[run]
-        action, surveys = decision.rule.first_action, []
+        action, surveys = decision.policy.first_action, []
         for year in range(40):
             if year and year % 2 == 0:
-                action = decision.rule.next_action[action, np.abs(stock.surveys - surveys[year - 2]).argmin()]
+                action = decision.policy.next_action[action, np.abs(stock.surveys - surveys[year - 2]).argmin()]
             assert decision.projection.biomass[year, run] == pytest.approx(biomass)
             surveys.append(draws.catchability[run] * biomass * np.exp(0.2 * survey_noise[year, run] - 0.02))
             biomass += r * biomass * (1 - biomass / capacity) - stock.quotas[action]
@@ -140,7 +177,12 @@ def test_the_risk_is_the_discounted_share_of_years_below_the_limit():
         ({"last_quota": math.nan}, "last_quota is nan"),
         ({"interval": 0}, "interval is 0"),
         ({"precautionary": False, "risk": 0.1}, "risk is for precautionary advice"),
-        ({"precautionary": True, "growth": "gp"}, "Gaussian process"),
+        ({"risk": 0.1, "growth": "gp"}, "Gaussian process.*another risk than the default"),
+        ({"rule": "ices", "noise": "normal"}, "for any rule but optimal it must be lognormal"),
+        ({"rule": "optimum"}, "unknown rule 'optimum'; choose from ices, optimal, precautionary"),
+        ({"rule": jp.ConstantFraction(0.1)}, "a function of catch, index and memory"),
+        ({"rule": jp.RbRule(lengths=True)}, "observes 'length_ratio'"),
+        ({"grwth": "fox"}, "unknown option 'grwth'"),
     ],
 )
 def test_bad_options_are_refused_before_the_fit(options, message):

@@ -1,10 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxpomdp as jp
-from jaxpomdp.assessment.api import reconstruct
 
 
 def simulated(years=25, seed=0):
@@ -20,37 +20,86 @@ def simulated(years=25, seed=0):
     return np.array([catch]), np.array([index])
 
 
-def from_exact_posterior(catch, index, percentiles, trigger, absolute):
-    """By the sampler of `fit`, which draws whole trajectories, with the same priors."""
-    priors = {"r": "lognormal(0.5, 1)", "K": f"lognormal({8 * catch.max()}, 1)", "sigma_g": "lognormal(0.1, 0.7)"}
-    priors |= {"tau": "lognormal(0.2, 0.5)", "depletion": "lognormal(0.3, 0.84)"} | ({"q": 1} if absolute else {})
-    table = pd.DataFrame({"year": 2000 + np.arange(catch.size), "catch": catch, "index": index})
-    past = reconstruct(jp.fit(table, priors=priors)._single_posterior())
-    catches = past.reference.u_msy * past.biomass[:, -1] * np.minimum(1, past.b_ratio[:, -1] / trigger)
-    return np.percentile(catches, percentiles)
+def by_particles(catch, index, absolute, sigma_g=(0.1, 0.7), particles=400_000):
+    """Draws of the hockey stick's catch at a trigger of 1.5, from whole trajectories with their exact likelihood.
+
+    Each particle keeps its parameters, and log q is integrated out. A first pass from the priors shows where the second
+    should draw them. Nothing here is linearised, or comes from the package.
+    """
+    rng = np.random.default_rng(1)
+    median, log_sd = np.transpose([(0.5, 1), (8 * catch.max(), 1), sigma_g, (0.2, 0.5), (0.3, 0.84)])
+    prior = proposal = stats.multivariate_normal(np.log(median), np.diag(log_sd**2))
+    for _ in range(2):
+        logs = proposal.rvs(particles, rng)
+        log_weight, kept = prior.logpdf(logs) - proposal.logpdf(logs), np.arange(particles)
+        r, capacity, noise, error, depletion = np.exp(logs.T)
+        biomass = depletion * capacity * rng.lognormal(0, noise)
+        total, squares, earlier = np.zeros((3, particles))
+        for year, (caught, observed) in enumerate(zip(catch, index, strict=True)):
+            residual, count = np.nan_to_num(np.log(observed / biomass)), np.isfinite(index[: year + 1]).sum()
+            total, squares = total + residual, squares + residual**2
+            spread, freedom = (squares, count) if absolute else (squares - total**2 / count, count - 1)
+            log_likelihood = -spread / (2 * error[kept] ** 2) - freedom * np.log(error[kept])
+            log_weight = np.where(biomass > caught, log_weight + log_likelihood - earlier, -np.inf)
+            weight = np.exp(log_weight - log_weight.max()).cumsum()
+            chosen = np.searchsorted(weight, weight[-1] * (np.arange(particles) + 0.5) / particles)
+            kept, biomass, total, squares, earlier = (
+                a[chosen] for a in (kept, biomass, total, squares, log_likelihood)
+            )
+            left, log_weight = biomass - caught, 0
+            grown = (1 + r[kept]) * left / (1 + r[kept] * left / capacity[kept])
+            biomass = grown * rng.lognormal(-(noise[kept] ** 2) / 2, noise[kept])
+        proposal = stats.multivariate_normal(logs[kept].mean(0), 2 * np.cov(logs[kept].T))
+    root = np.sqrt(1 + r[kept])
+    return (1 - 1 / root) * biomass * np.minimum(1, biomass / (1.5 * capacity[kept] * root / (1 + root)))
+
+
+def quick_quotas(catch, index, percentiles, **options):
+    return [float(jp.AssessedHockeyStick(p, 1.5, **options)(catch, index, None)[0][0]) for p in percentiles]
+
+
+@pytest.mark.parametrize("absolute", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_quick_fit_gives_the_quota_of_an_exact_posterior(absolute):
+    catch, index = simulated()
+    index = index / 0.003 if absolute else index
+    ours = quick_quotas(catch, index, [5, 35, 50], priors={"sigma_g": (0.05, 0.3)}, absolute=absolute)
+    exact = by_particles(catch[0], index[0], absolute, sigma_g=(0.05, 0.3))
+    np.testing.assert_allclose(ours, np.percentile(exact, [5, 35, 50]), rtol=0.1)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*scale")
 @pytest.mark.parametrize(("seed", "absolute"), [(0, False), (1, False), (2, False), (0, True)])
-def test_the_quick_fit_gives_nearly_the_quota_of_the_exact_one(seed, absolute):
+def test_with_its_own_wide_priors_too(seed, absolute):
+    """It stops at 100 effective draws, of which five lie below the 5th percentile. So that is less exact."""
     catch, index = simulated(seed=seed)
     index = index / 0.003 if absolute else index
-    percentiles = [5, 35, 50]
-    ours = [float(jp.AssessedHockeyStick(p, 1.5, absolute=absolute)(catch, index, None)[0][0]) for p in percentiles]
-    exact = from_exact_posterior(catch[0], index[0], percentiles, 1.5, absolute)
-    np.testing.assert_allclose(ours, exact, rtol=0.2)
+    low, *middle = quick_quotas(catch, index, [5, 35, 50], absolute=absolute)
+    exact = by_particles(catch[0], index[0], absolute)
+    np.testing.assert_allclose(middle, np.percentile(exact, [35, 50]), rtol=0.1)
+    assert low == pytest.approx(np.percentile(exact, 5), rel=0.2)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*scale")
 def test_the_percentile_rule_gives_nearly_the_quota_of_the_exact_fit():
     """A filter that linearised across the depletion's prior would give this stock under a third of it."""
     catch, index = simulated()
-    exact = from_exact_posterior(catch[0], index[0], 5, 1.5, absolute=False)
+    exact = np.percentile(by_particles(catch[0], index[0], absolute=False), 5)
     assert exact < 1.2 * catch[0, -1]  # So the limit on rises does not bind.
     for rule in (jp.percentile_rule(), jp.percentile_rule(sample_depletion=True)):
         assert float(rule(catch, index, None)[0][0]) == pytest.approx(exact, rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_gradient_in_the_last_index_is_that_of_the_exact_posterior():
+    """The stock is below its trigger, so the quota goes nearly as its square."""
+    catch, index = simulated(seed=1)
+    is_last = np.arange(25) == 23
+
+    def log_quota(shift):
+        return jnp.log(jp.AssessedHockeyStick(50, 1.5)(catch, index * jnp.exp(shift * is_last), None)[0][0])
+
+    up, down = (np.median(by_particles(catch[0], index[0] * np.exp(shift * is_last), False)) for shift in (0.2, -0.2))
+    assert jax.grad(log_quota)(0.0) == pytest.approx(np.log(up / down) / 0.4, rel=0.2)
 
 
 @pytest.mark.parametrize("make", [jp.percentile_rule, jp.AssessedHockeyStick])
@@ -76,7 +125,7 @@ def test_units_and_odd_data():
 
 
 @pytest.mark.slow
-def test_in_the_loop_it_is_the_same_as_by_hand_and_has_a_gradient():
+def test_in_the_loop_it_is_the_same_as_by_hand():
     truth = jp.SurplusProduction(jp.BevertonHolt(0.5, 1000), record=20)
     rule = jp.percentile_rule()
 
@@ -87,14 +136,31 @@ def test_in_the_loop_it_is_the_same_as_by_hand_and_has_a_gradient():
     quota = jp.closed_loop(truth, {"compiled": rule, "host": on_host}, years=6, replicates=3, interval=2).quota
     np.testing.assert_allclose(quota[0], quota[1], rtol=1e-6)
 
-    def last_catch(trigger):
-        runs = jp.closed_loop(truth, {"it": jp.AssessedHockeyStick(35, trigger)}, years=4, replicates=16)
-        return runs.catch[0, :, -1]
 
-    # The gradient holds each fit's proposal fixed. Differences also see it move, so in a few replicates they measure
-    # the sampler's error instead.
-    differences = (last_catch(1.501) - last_catch(1.499)) / 0.002
-    assert np.isclose(jax.jacrev(last_catch)(1.5), differences, rtol=0.02).mean() >= 0.75
+@pytest.mark.slow
+def test_every_replicates_gradient_through_the_loop_is_that_of_differences():
+    """The gradient holds each fit's proposal fixed. So do the differences, since each fit is given one that needs no
+    adapting: that of a fit to the same replicate and year, at the trigger in the middle.
+    """
+    truth, memories = jp.SurplusProduction(jp.BevertonHolt(0.5, 1000), record=20), {}
+
+    def adapting(catch, index, memory):
+        quota, memory = jp.AssessedHockeyStick(35, 1.5)(catch, index, memory)
+        for _ in range(3):
+            quota, memory = jp.AssessedHockeyStick(35, 1.5)(catch, index, memory)
+        memories[catch.shape[1]] = memory
+        return np.asarray(quota), memory
+
+    def last_catch(trigger):
+        def held(catch, index, memory):
+            return jp.AssessedHockeyStick(35, trigger)(catch, index, memories[catch.shape[1]])[0], memory
+
+        return jp.closed_loop(truth, {"it": held}, years=4, replicates=16).catch[0, :, -1]
+
+    jp.closed_loop(truth, {"it": adapting}, years=4, replicates=16)
+    differences = (last_catch(1.50001) - last_catch(1.49999)) / 0.00002
+    assert (np.abs(differences) > 1).all()
+    np.testing.assert_allclose(jax.jacrev(last_catch)(1.5), differences, rtol=0.02)
 
 
 @pytest.mark.slow

@@ -7,18 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxpomdp.advice.cautions import cautions
-from jaxpomdp.assessment.reading import read_series
+import jaxpomdp as jp
 from jaxpomdp.assessment.series import Series
-from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.management.planning.filtering import filter_history
 from jaxpomdp.management.planning.grid import choose_grid, shared_grid
-from jaxpomdp.management.planning.surveyed import assess, fit_stock, proven_share
+from jaxpomdp.management.planning.surveyed import SurveyedStock, proven_share
 
 
 def fitted_stock(table, stock=None):
-    ((series, _),) = read_series(table, stock).values()
-    return fit_stock(series, FitSettings(), 0.95)
+    return SurveyedStock.of(jp.fit(table, stock=stock)._posterior, 0.95)
 
 
 @pytest.fixture(scope="module")
@@ -40,14 +37,14 @@ def with_record(fitted, biomass, catch):
 
 def filtered(fitted):
     grid = fitted.suitable_grid()
-    beliefs, start = filter_history(grid.problem(fitted.posterior, fitted.sigma_m), grid, fitted.series, fitted.sigma_m)
+    beliefs, start = filter_history(grid.problem(fitted.growth, fitted.sigma_m), grid, fitted.series, fitted.sigma_m)
     return types.SimpleNamespace(grid=grid, means=beliefs @ grid.stocks, mean=start @ grid.stocks, extinct=start[0])
 
 
 def particle_mean(fitted, particles=40_000):
     """The stock after the last catch, by a particle filter on the same draws."""
     rng, sd, stock = np.random.default_rng(0), fitted.sigma_m, None
-    draws = fitted.posterior.spaced_draws(128)
+    draws = fitted.growth.parameters
     for survey, catch in zip(fitted.series.biomass, fitted.series.catch, strict=True):
         if stock is None:
             stock = survey * rng.lognormal(sd**2 / 2, sd, particles)
@@ -95,7 +92,7 @@ def test_a_stock_that_came_back_from_near_zero_is_not_lost(depleted):
     settings = dataclasses.replace(depleted.posterior.settings, sigma_m=0.5)
     vague = dataclasses.replace(depleted, posterior=dataclasses.replace(depleted.posterior, settings=settings))
     fitted = with_record(vague, biomass, 0 * biomass)
-    assert choose_grid(fitted.reference, fitted.series, fitted.posterior.sigma_g, 0.5).is_even
+    assert choose_grid(fitted.reference, fitted.series, fitted.sigma_g, 0.5).is_even
     assert filtered(fitted).mean == pytest.approx(particle_mean(fitted), rel=0.1)
 
 
@@ -116,9 +113,9 @@ def test_a_proven_share_is_between_zero_and_one_or_is_not_given(lower, upper, sh
 @pytest.mark.slow
 def test_the_tsushima_sardine_is_not_extinct(data):
     fitted = fitted_stock(data / "ram" / "stocks.csv", "japanese-sardine-tsushima-strait")
-    assessment = assess(fitted, fitted.suitable_grid(), 0.95)
-    assert assessment.estimate.mean == pytest.approx(particle_mean(fitted), rel=0.03)
-    assert 10_000 < assessment.estimate.mean * assessment.scale < 20_000
-    assert assessment.quota == 0
-    assert assessment.lower > max(fitted.reference.msy, 0.98 * assessment.solution.upper)
-    assert not any("prove" in warning or "size limit" in warning for warning in cautions(assessment))
+    advice = jp.advise(jp.Fit({"sardine": fitted.posterior}), precautionary=False, evidence=False)
+    assert advice.estimate / fitted.scale == pytest.approx(particle_mean(fitted), rel=0.03)
+    assert 10_000 < advice.estimate < 20_000
+    assert advice.quota == 0
+    assert advice.lower > max(advice.msy, 0.98 * advice.upper)
+    assert not any("prove" in warning or "size limit" in warning for warning in advice.warnings)

@@ -66,7 +66,7 @@ def test_verdicts_follow_the_risks():
             "catch_over_msy": [0, 0.4, 0.9] * 2,
         }
     ).assign(prob1_se=0.01, catch_over_msy_se=0.02)
-    every_case, as_fitted, every_year, unfished = findings(summary)
+    every_case, as_fitted, every_year, unfished = findings(summary, 0.05)
     assert every_case.endswith("every case: a (40%).")
     assert as_fitted.endswith(": a, b.")
     assert every_year.endswith(": none.")

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 from jaxpomdp.advice import portfolio
+from jaxpomdp.assessment.settings import FitSettings
+from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.reporting.figures import data_uri, single_panel
 from jaxpomdp.reporting.portfolio import portfolio_files
 from jaxpomdp.runs import journal
@@ -18,9 +20,8 @@ OUTSIDE = "https://example.org/x"
 def page():
     """A portfolio's page, from a stored result, so that nothing is fitted or solved."""
     record = journal.read_entry(Path(__file__).parent.parent / "fixtures" / "v1-portfolio-entry.json")
-    tables = portfolio._tables([record | {"stock": "a", "sigma_m": 0.1}])
-    options = {"growth": "beverton-holt", "discount": 0.95, "seed": 0}
-    result = portfolio.Portfolio(*tables, [record["warnings"]], [], options, reused=1, set_aside=0)
+    record |= {"stock": "a", "sigma_m": 0.1}
+    result = portfolio.Portfolio([record], [], FitSettings(), Mandate(precautionary=False))
     return portfolio_files(result)["report.html"].decode()
 
 

@@ -11,14 +11,19 @@ from hypothesis import strategies as st
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.runs import folders
-from jaxpomdp.runs.folders import OutputFolder
+from jaxpomdp.runs.settings import RunRecord
 from tests.runs import released
 
 LISTED = Path(__file__).parent.parent / "fixtures" / "v1-folder"
 
 
+def output(path, **options):
+    return folders.OutputFolder(path, RunRecord.of("fit", **options))
+
+
 def visible(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
+    """But for the record, which every run writes."""
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.name != "settings.toml"}
 
 
 def run_of(label, *tables):
@@ -38,10 +43,10 @@ def test_a_folder_holds_the_users_files_and_the_last_runs(tmp_path_factory, step
             (folder / step).write_bytes(users[step])
         elif users.keys() & step:
             with pytest.raises(InputError, match=min(users.keys() & step)):
-                OutputFolder(folder).write(dict.fromkeys(step, b"refused"))
+                output(folder).write(dict.fromkeys(step, b"refused"))
         else:
             ours = dict.fromkeys(step, str(number).encode())
-            assert OutputFolder(folder).write(ours) == folder / step[-1]
+            assert output(folder).write(ours) == folder / step[-1]
         assert visible(folder) == ours | users
 
 
@@ -71,14 +76,14 @@ def test_a_kill_at_any_step_leaves_one_runs_files_and_the_next_run_works(earlier
             for name in ("replace", "unlink", "rmdir"):
                 patch.setattr(os, name, until_killed(getattr(os, name)))
             try:
-                OutputFolder(folder).write(new)
+                output(folder).write(new)
                 break
             except Killed:
                 left = visible(folder)
         assert left.pop("notes.txt") == b"mine"
         assert left.items() <= old.items() or left.items() <= new.items()
         assert left in (old, new) or "report.html" not in left
-        OutputFolder(folder).write(third)
+        output(folder).write(third)
         assert visible(folder) == third | {"notes.txt": b"mine"}
     assert last_step > len(old) + len(new)
 
@@ -86,14 +91,14 @@ def test_a_kill_at_any_step_leaves_one_runs_files_and_the_next_run_works(earlier
 def test_runs_that_finish_together_leave_one_of_them(tmp_path):
     runs = [run_of(number, "shared.csv", f"{number}.csv") for number in range(8)]
     with ThreadPoolExecutor(8) as pool:
-        list(pool.map(OutputFolder(tmp_path).write, runs))
+        list(pool.map(output(tmp_path).write, runs))
     assert visible(tmp_path) in runs
 
 
 def test_an_input_is_kept_even_if_an_earlier_run_wrote_it(tmp_path):
-    OutputFolder(tmp_path).write(run_of("first", "history.csv"))
+    output(tmp_path).write(run_of("first", "history.csv"))
     (tmp_path / "link.csv").symlink_to(tmp_path / "history.csv")
-    folder = OutputFolder(tmp_path, [tmp_path / "link.csv"])
+    folder = output(tmp_path, file=tmp_path / "link.csv")
     with pytest.raises(InputError, match=r"history\.csv, which is this run's input"):
         folder.check(["history.csv"])
     folder.write(run_of("second"))
@@ -104,7 +109,7 @@ def test_an_input_is_kept_even_if_an_earlier_run_wrote_it(tmp_path):
 def test_nothing_else_of_the_same_name_is_replaced(make, tmp_path):
     make(tmp_path / "report.html")
     with pytest.raises(InputError, match=r"report\.html, which jaxpomdp did not write"):
-        OutputFolder(tmp_path).write(run_of("new"))
+        output(tmp_path).write(run_of("new"))
     assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
 
 
@@ -112,10 +117,10 @@ def test_a_list_of_version_1_tells_an_edit_and_a_newer_one_is_refused(tmp_path):
     folder = shutil.copytree(LISTED, tmp_path / "out")
     (folder / "history.csv").write_text("edited")
     with pytest.raises(InputError, match=r"replace history\.csv, which has been changed since jaxpomdp wrote it; ch"):
-        OutputFolder(folder).check(["history.csv", "report.html"])
+        output(folder).check(["history.csv", "report.html"])
     (folder / folders.LIST).write_text('{"version": 2}')
     with pytest.raises(InputError, match="format version 2"):
-        OutputFolder(folder).check([])
+        output(folder).check([])
 
 
 @pytest.mark.parametrize("run", released.FOLDERS)
@@ -125,7 +130,7 @@ def test_a_released_folder_is_replaced_and_a_copy_is_kept(run, tmp_path):
     users = dict.fromkeys({"history.csv", "summary.csv"} - {*old}, b"year,biomass,catch\n2000,1,1\n")
     for name, content in users.items():
         (folder / name).write_bytes(content)
-    OutputFolder(folder).write(run_of("new", "posterior.csv"))
+    output(folder).write(run_of("new", "posterior.csv"))
     assert visible(folder) == run_of("new", "posterior.csv") | users
     (copies,) = folder.glob(".jaxpomdp-replaced-*")
     assert visible(copies) == old
@@ -133,5 +138,5 @@ def test_a_released_folder_is_replaced_and_a_copy_is_kept(run, tmp_path):
 
 def test_a_users_copy_of_a_table_is_no_earlier_run(tmp_path):
     (tmp_path / "summary.csv").write_bytes(released.FOLDERS["e0e9917-portfolio"]["summary.csv"].encode())
-    OutputFolder(tmp_path).write(run_of("new"))
+    output(tmp_path).write(run_of("new"))
     assert visible(tmp_path).keys() == {"summary.csv", "report.html"}

@@ -10,6 +10,7 @@ import pytest
 import jaxpomdp as jp
 from jaxpomdp.runs import journal
 from jaxpomdp.runs.folders import OutputFolder
+from jaxpomdp.runs.settings import RunRecord, read_settings
 from tests.helpers import graph_value, random_arrays, small_harvest, with_surveys
 from tests.planning import tiny
 
@@ -54,7 +55,9 @@ def test_sparse_lagged_and_average_solutions_come_back_whole(tmp_path):
 def test_every_stored_file_opens(path):
     """The folder is listed, so that a file added for a new version cannot be forgotten."""
     if path.is_dir():  # An output folder, which can be written to again.
-        OutputFolder(path).check([file.name for file in path.glob("[!.]*")])
+        OutputFolder(path, RunRecord("fit")).check([file.name for file in path.glob("[!.]*")])
+    elif path.suffix == ".toml":
+        assert read_settings(path)["command"]
     elif path.suffix == ".json":
         assert journal.read_entry(path)
     else:

@@ -6,7 +6,8 @@ import pytest
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli.reading import reads_stocks
+from jaxpomdp.cli.options import READING
+from jaxpomdp.cli.run import recorded
 from jaxpomdp.formats.stocks.reader import read_each_stock
 from tests.formats.stocks.tables import known, read, read_one, said, saved
 
@@ -150,9 +151,9 @@ def test_the_command_line_passes_the_index_options(jabba):
     app, found = typer.Typer(), {}
 
     @app.command()
-    @reads_stocks
-    def show(file: str):
-        found.update(read_each_stock(file))
+    @recorded(READING)
+    def show(run, file: str):
+        found.update(read_each_stock(run.table(file)))
 
     files = [jabba["source"], "--index-file", jabba["index_file"], "--se-file", jabba["se_file"]]
     app([*map(str, files), "--index", "US", "--index", "JPN"], standalone_mode=False)

@@ -10,7 +10,8 @@ import pytest
 import typer
 
 import jaxpomdp as jp
-from jaxpomdp.cli.reading import reads_stocks
+from jaxpomdp.cli.options import READING
+from jaxpomdp.cli.run import recorded
 from jaxpomdp.formats.stocks.reader import read_each_stock
 from tests.formats.stocks.tables import known, said, saved, workbook
 
@@ -33,9 +34,9 @@ def stocks(command):
     app, found = typer.Typer(), {}
 
     @app.command()
-    @reads_stocks
-    def show(file: str):
-        found.update(read_each_stock(file))
+    @recorded(READING)
+    def show(run, file: str):
+        found.update(read_each_stock(run.table(file)))
 
     app(shlex.split(command), standalone_mode=False)
     return found
