@@ -77,10 +77,14 @@ def advise(
             nothing is known or left of the stock in its last year.
 
     Examples:
+        >>> import pandas as pd
         >>> import jaxpomdp as jp
-        >>> advice = jp.advise(evidence=False)  # The simulated stock.
-        >>> advice.year, advice.status, advice.risk <= 0.05
-        (2025, 'precautionary', True)
+        >>> biomass = [1000, 850, 690, 560, 470, 530, 650, 740, 850, 880]
+        >>> catch = [200, 250, 250, 200, 50, 20, 20, 20, 50, 50]
+        >>> table = pd.DataFrame({"year": range(2010, 2020), "biomass": biomass, "catch": catch})
+        >>> advice = jp.advise(table, evidence=False)
+        >>> advice.year, round(advice.quota), advice.set_by
+        (2020, 60, 'limit on rises')
         >>> best = jp.advise(advice.fit, "optimal", precautionary=False, evidence=False)
         >>> best.lower > 0.98 * best.upper  # This policy is proven to be within 2% of the best.
         True
