@@ -44,7 +44,7 @@ def advise(
     progress: Callable[[str], object] | None = None,
     **options: Any,
 ) -> Advice:
-    """Give one stock's next quota, within limits on risk and on change, with a proof of how near to optimal it is.
+    """Give one stock's next quota, within limits on risk and on change, with the evidence for it.
 
     If the last row's catch is blank, the quota is for that year; otherwise it is for the next, from the predicted
     stock. `write_report` turns the result into a page and CSV files.
@@ -52,8 +52,8 @@ def advise(
     Args:
         data: Anything that `read_stocks` takes, or a `Fit`. By default, a simulated stock.
         rule: Who decides: "precautionary", "ices" (the hockey stick), "optimal" (the POMDP's policy), or a procedure as
-            for `closed_loop`. The default is the first. With no limits it is "ices" for a stock with an index, and
-            otherwise "optimal". A Gaussian process or additive noise always has "optimal".
+            for `closed_loop`. By default it is "precautionary". With `precautionary=False` the default is "ices" for a
+            stock with an index, or else "optimal". A Gaussian process or additive noise always has "optimal".
         stock: Which stock, if the table or the fit has several.
         precautionary: Whether the limits bind the rule. For a Gaussian process or additive noise, only those on change.
         discount: The weight of next year's catch, above 0 and below 1.
@@ -62,7 +62,7 @@ def advise(
         max_decrease: The largest cut, as a share of the last quota, unless the stock is low; by default 0.3.
         max_increase: The largest rise; by default 0.2. `math.inf` is no limit.
         last_quota: By default the last catch.
-        interval: The years that each quota holds; by default 1.
+        interval: The years that each quota holds; by default 1, or a procedure's own.
         evidence: With False, give only the quota, its bounds and the warnings. That is quicker, but has no report.
         compare: Also give the quota under rival growth models. For a survey's POMDP, try each one's policy under all.
         progress: Called with a few words as each stage begins.

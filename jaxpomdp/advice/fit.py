@@ -322,7 +322,7 @@ def fit(
             are in the data's units, except that a stock with no index takes all but text in units of its largest
             biomass.
         timing: The share of the year gone when an index is observed, from 0 to 1: one for all, or a dictionary by
-            the indices' names. It replaces the table's `timing` columns. The default is 0, the start of the year.
+            the indices' names, with "*" for the rest. It replaces the table's `timing` columns. The default is 0.
         method: "nuts" samples: by the No-U-Turn Sampler or, with an index, by Metropolis-Hastings. "map" gives the
             posterior's mode, and "mle" the maximum of the likelihood within the priors' supports; each as one draw,
             with no sd, R-hat or `ess`.

@@ -89,5 +89,5 @@ def check_names(stocks: Mapping[str, StockSeries], settings: FitSettings) -> Non
     for name in priors:
         check_choice("parameter in priors", name, index_parameter_names(indices))
     if isinstance(settings.timing, Mapping):
-        for name in settings.timing:
+        for name in settings.timing.keys() - {"*"}:
             check_choice("index in timing", name, dict.fromkeys(index.name or "index" for index in indices))

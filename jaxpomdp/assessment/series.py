@@ -119,10 +119,10 @@ class Series:
         return self.from_records(year, biomass, filled(self.catch, catch), padded(self.cv), indices)
 
     def with_timing(self, timing: float | Mapping[str, float]) -> Self:
-        """With one timing for every index, or with those of the named ones replaced."""
+        """With one timing for every index, or with those of the named ones replaced. "*" names all the others."""
 
         def timed(index: Index) -> Index:
-            share = timing.get(index.name or "index") if isinstance(timing, Mapping) else timing
+            share = timing.get(index.name or "index", timing.get("*")) if isinstance(timing, Mapping) else timing
             return index if share is None else index._replace(timing=np.full(self.year.size, float(share)))
 
         return dataclasses.replace(self, indices=tuple(map(timed, self.indices)))

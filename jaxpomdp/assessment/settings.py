@@ -117,7 +117,8 @@ class FitSettings:
             is_relative = not has_indices and not isinstance(prior, str) and name in self.amounts
             return python_only(f"{prior} times the largest biomass") if is_relative else prior
 
-        return vars(self) | {"priors": {name: as_text(name, one) for name, one in (self.priors or {}).items()} or None}
+        priors = {name: as_text(name, prior) for name, prior in (self.priors or {}).items()}
+        return vars(self) | {"growth": self.name if self.name in CURVES else self.growth, "priors": priors or None}
 
     def check_lognormal_curve(self, purpose: str) -> None:
         """Refuse a model whose draws are not curves with lognormal noise, which a simulated run can keep throughout."""

@@ -8,6 +8,7 @@ import typer
 from jaxpomdp.errors import InputError
 from jaxpomdp.management import rules
 
+OTHERS = "*"  # In `timing`, every index that is not named.
 CURVES = "beverton-holt, logistic, fox, pella-tomlinson, ricker, allen, myers"
 STOCKS_HELP = (
     "A CSV, TSV or Excel table with columns year, catch, and biomass or index; optionally stock, and cv or se."
@@ -105,25 +106,18 @@ def parse_assignments(assignments: list[str], example: str) -> dict[str, str]:
     return by_name
 
 
-def parse_priors(assignments: list[str] | None) -> dict[str, str] | None:
+def parse_priors(assignments: list[str] | None) -> dict[str, str]:
     """From the arguments of --prior."""
-    return parse_assignments(assignments, "--prior 'r=lognormal(0.3,0.5)'") if assignments else None
+    return parse_assignments(assignments or [], "--prior 'r=lognormal(0.3,0.5)'")
 
 
-def parse_timing(assignments: list[str] | None) -> float | dict[str, float] | None:
-    """From the arguments of --timing: one share for all indices, or one for each that is named."""
-
-    def share(text: str) -> float:
-        try:
-            return float(text)
-        except ValueError:
-            raise InputError(f"--timing has {text!r}; it takes a share of the year, such as 0.5") from None
-
-    if not assignments:
-        return None
-    if len(assignments) == 1 and "=" not in assignments[0]:
-        return share(assignments[0])
-    return {name: share(text) for name, text in parse_assignments(assignments, "--timing trawl=0.75").items()}
+def parse_timing(assignments: list[str] | None) -> dict[str, float]:
+    """From the arguments of --timing. A share with no name is for the `OTHERS`."""
+    named = [text if "=" in text else f"{OTHERS}={text}" for text in assignments or []]
+    try:
+        return {name: float(text) for name, text in parse_assignments(named, "--timing trawl=0.75").items()}
+    except ValueError as error:
+        raise InputError(f"--timing takes a share of the year, such as 0.5; {error}") from None
 
 
 def parse_number_list(name: str, text: str) -> list[float]:

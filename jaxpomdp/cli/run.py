@@ -70,7 +70,9 @@ def _take_defaults(context: typer.Context, path: Path | None) -> None:
     context.default_map = defaults = {}
     for name in stored.keys() - ABOUT_RUN:
         check_choice(f"option in {path}", name, sorted(known - {"settings"}))
-        if (parameter := own.get(name)) is not None:
+        # Another command's default must not shorten the quotas of the procedures that `evaluate` tests.
+        is_borrowed = (name, stored[name]) == ("interval", 1) and stored.get("command") in ("advise", "portfolio")
+        if (parameter := own.get(name)) is not None and not is_borrowed:
             typed = _as_typed(stored[name], parameter.multiple or parameter.nargs < 0)
             defaults[name] = path.parent / Path(str(typed)).expanduser() if name in (*INPUTS, "out") else typed
             try:
@@ -87,10 +89,13 @@ def _from_file(context: typer.Context, name: str) -> bool:
 
 def _combined(context: typer.Context, given: dict[str, Any]) -> dict[str, Any]:
     """A flag replaces only the prior or the timing that it names. `--no-precautionary` sets the file's limits aside."""
-    for name, parse in (("priors", options.parse_priors), ("timing", options.parse_timing)):
-        if name in given:
-            stored, flagged = parse((context.default_map or {}).get(name)), parse(given[name])
-            given[name] = stored | flagged if isinstance(stored, dict) and isinstance(flagged, dict) else flagged
+    stored = context.default_map or {}
+    if "priors" in given:
+        given["priors"] = options.parse_priors(stored.get("priors")) | options.parse_priors(given["priors"]) or None
+        timing = options.parse_timing(given["timing"])
+        if options.OTHERS not in timing:
+            timing = options.parse_timing(stored.get("timing")) | timing
+        given["timing"] = timing[options.OTHERS] if timing.keys() == {options.OTHERS} else timing or None
     if given.get("precautionary") is False and not _from_file(context, "precautionary"):
         given |= {name: limit.default for name, limit in options.LIMITS.items() if _from_file(context, name)}
     for name in INPUTS:

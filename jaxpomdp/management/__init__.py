@@ -3,7 +3,7 @@
 mandate       What the user asks for: the rule, the limits and the discount.
 brief         What a rule is given, and what it gives back. `rules/` has a file for each rule.
 limits        Holding a rule's quota to the limits on change and on risk.
-outlook       The posterior's draws as possible futures. `forecasts` follows a policy through them.
+forecasts     The posterior's draws as possible futures, and following a policy through them.
 planning/     A fit's POMDPs.
 procedures/   What sets a quota from past catches and indices, year after year.
 closed_loop/  Testing those against an operating model.

@@ -1,4 +1,4 @@
-"""The interface of a rule: it is given a `Brief`, and gives a `Recommendation`. The limits are not its concern."""
+"""The interface of a rule: it is given a `Brief`, and gives a `Recommendation`. It may ignore the limits."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.management.forecasts import Outlook
 from jaxpomdp.management.mandate import Basis, Mandate
-from jaxpomdp.management.outlook import Outlook
 from jaxpomdp.management.planning.hidden_draws import last_known
 from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock
 from jaxpomdp.numerics.threads import lazy
@@ -61,7 +61,7 @@ class Recommendation(NamedTuple):
     quota: float
     # How it would go on, which its risk depends on. With neither, the precautionary rule is taken to follow.
     later: CatchFormula | None = None
-    policies: Sequence[ConstrainedPOMDPSolution] = ()  # Of `planning.limited`, the boldest first.
+    policies: Sequence[ConstrainedPOMDPSolution] = ()  # Any that it has planned within the limits, boldest first.
     is_exact: bool = True  # Otherwise the limits round it to a rung of the ladder through the last quota.
     tables: Mapping[str, pd.DataFrame] = {}
     warnings: Sequence[str] = ()

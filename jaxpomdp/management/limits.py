@@ -7,7 +7,6 @@ would want then. That makes a table of quotas by last quota and survey, whose va
 
 import dataclasses
 import enum
-import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -16,9 +15,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpomdp.management.brief import Recommendation
-from jaxpomdp.management.forecasts import Projection, constant_catch, project
+from jaxpomdp.management.forecasts import Outlook, Projection, constant_catch, project
 from jaxpomdp.management.mandate import REOPENING, Mandate
-from jaxpomdp.management.outlook import Outlook
 from jaxpomdp.management.planning.limited import followed
 from jaxpomdp.management.procedures.controller import FollowedController
 from jaxpomdp.management.rules import precautionary
@@ -99,44 +97,48 @@ def _tabulate(
     return ActionTable(int(np.clip(_nearest_rung(quotas, now), lowest[-1], highest[-1])), next_action.astype(np.int32))
 
 
-def _scaled_down(outlook: Outlook, recommended: Recommendation) -> Course:
-    """The least cautious form of the rule that meets the risk limit."""
-    risk, quotas, now = outlook.mandate.risk, outlook.quotas, recommended.quota
+def _course(outlook: Outlook, recommended: Recommendation, waived: bool, scale: float, wanted: float) -> Course:
+    """Want this catch now, and `scale` times what the rule wants later. With `waived`, this year's cut is free."""
+    mandate, own = outlook.mandate, recommended.quota
+    if recommended.is_exact:
+        allowed, _ = within_change(mandate, wanted, outlook.last_quota, outlook.msy, waived)
+        outlook = dataclasses.replace(outlook, exact_quota=allowed)
+    else:
+        wanted, own = outlook.quotas[_nearest_rung(outlook.quotas, [wanted, own])]
     formula = recommended.later or precautionary.wanted_catch
-    later = formula(outlook, outlook.surveys[:, None] / outlook.survey_at_b_msy)
-    own = now if recommended.is_exact else quotas[_nearest_rung(quotas, now)]
-    change_limits = functools.cache(outlook.change_limits)
+    later = scale * formula(outlook, outlook.surveys[:, None] / outlook.survey_at_b_msy)
+    table = _tabulate(outlook, outlook.change_limits(waived), wanted, later)
+    grids: Any = outlook.quotas, outlook.surveys
+    controller = FollowedController(table.tables(mandate.interval), *grids)
 
-    def attempt(waived: bool, scale: float, wanted: float = now) -> Course:
-        table = _tabulate(outlook, change_limits(waived), scale * wanted, scale * later)
-        grids: Any = quotas, outlook.surveys
-        controller = FollowedController(table.tables(outlook.mandate.interval), *grids)
-        aim = _nearest_rung(quotas, scale * wanted)
-        is_for_risk = waived != outlook.is_low or aim <= table.first_action < _nearest_rung(quotas, now)
-        set_by = SetBy.RISK if is_for_risk else _set_by(controller.first_quota, own)
-        return Course(outlook, table, controller, project(outlook, controller), waived, set_by)
+    quota = controller.first_quota
+    is_scaled_down = _set_by(quota, own) is SetBy.RISES and _set_by(quota, wanted) is not SetBy.RISES
+    set_by = SetBy.RISK if is_scaled_down or waived != outlook.is_low else _set_by(quota, own)
+    return Course(outlook, table, controller, project(outlook, controller), waived, set_by)
 
-    unscaled = attempt(outlook.is_low, 1)
-    if unscaled.projection.risk <= risk:
-        return unscaled
-    if constant_catch(outlook, 0).risk > risk:
-        return attempt(True, 1, wanted=0)._replace(set_by=SetBy.REBUILDING)
-    # The risk limit comes before that on cuts. A stock for which they clash counts as low.
-    for waived, scale in itertools.product(dict.fromkeys([outlook.is_low, True]), _SCALES):
-        if (course := attempt(waived, scale)).projection.risk <= risk:
-            return course
-    return attempt(True, 0)
+
+def _planned_course(outlook: Outlook, policy: ConstrainedPOMDPSolution, wanted: float, is_boldest: bool) -> Course:
+    """A limit on change sets the quota if the policy takes the last one that it allows on the way to `wanted`."""
+    controller, first_year = followed(policy), outlook.change_limits(outlook.is_low).first_year
+    quota, (least, most) = controller.first_quota, outlook.quotas[[first_year.lowest, first_year.highest]]
+    is_held = wanted < quota <= least or wanted > quota >= most
+    set_by = _set_by(quota, wanted if is_held else quota) if is_boldest or is_held else SetBy.RISK
+    return Course(outlook, policy, controller, project(outlook, controller), outlook.is_low, set_by)
 
 
 def within_limits(outlook: Outlook, recommended: Recommendation) -> Course:
-    """The first of the rule's own policies that meets the risk limit, or else its quota and formula scaled down."""
-    for policy in recommended.policies:
-        controller = followed(policy)
-        if (projection := project(outlook, controller)).risk <= outlook.mandate.risk:
-            quota = controller.first_quota
-            set_by = SetBy.RISK if quota < recommended.quota else SetBy.RULE if quota > 0 else SetBy.CLOSURE
-            return Course(outlook, policy, controller, projection, outlook.is_low, set_by)
-    if recommended.is_exact:
-        allowed, _ = within_change(outlook.mandate, recommended.quota, outlook.last_quota, outlook.msy, outlook.is_low)
-        outlook = dataclasses.replace(outlook, exact_quota=allowed)
-    return _scaled_down(outlook, recommended)
+    """The first of the rule's own policies that meets the risk limit, or else its least cautious scaling that does."""
+    risk, wanted = outlook.mandate.risk, recommended.quota
+    for position, policy in enumerate(recommended.policies):
+        if (course := _planned_course(outlook, policy, wanted, position == 0)).projection.risk <= risk:
+            return course
+    if (course := _course(outlook, recommended, outlook.is_low, 1, wanted)).projection.risk <= risk:
+        return course
+    if constant_catch(outlook, 0).risk > risk:
+        return _course(outlook, recommended, True, 1, wanted=0)._replace(set_by=SetBy.REBUILDING)
+    wanted = min(wanted, float(np.median(outlook.draws.biomass)))  # Scaling more than the stock would change nothing.
+    # The risk limit comes before that on cuts. A stock for which they clash counts as low.
+    for waived, scale in itertools.product(dict.fromkeys([outlook.is_low, True]), _SCALES):
+        if (course := _course(outlook, recommended, waived, scale, scale * wanted)).projection.risk <= risk:
+            return course
+    return _course(outlook, recommended, True, 0, wanted=0)

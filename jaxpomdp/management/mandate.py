@@ -20,6 +20,7 @@ _LOW = 2.0  # Of the limit. A stock that may be below this is low, and its cuts 
 _LONGEST_INTERVAL = 10  # The POMDP's size grows in proportion.
 _LIMITS = ("risk", "limit", "max_decrease", "max_increase", "interval", "last_quota")
 _RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "precautionary": (lambda switch: switch in (True, False), "True or False"),
     "discount": (lambda weight: 0 < weight < 1, "above 0 and below 1 (0.95 for a rate of about 5%)"),
     "risk": (lambda risk: 0 < risk <= 0.5, "above 0 and at most 0.5 (0.05 for 5%)"),
     "limit": (lambda limit: 0 < limit <= 1, "a share of Bmsy, above 0 and at most 1"),
@@ -53,8 +54,10 @@ class Mandate:
 
     @classmethod
     def of(cls, **options: Any) -> Self:
-        """From a user's arguments, where None is the default."""
+        """From a user's arguments, where None is the default. A procedure may have its own interval."""
         given = {name: value for name, value in options.items() if value is not None}
+        if given.get("precautionary", True):
+            given.setdefault("interval", getattr(given.get("rule"), "interval", None) or 1)
         return cls(**{name: value.item() if getattr(value, "ndim", 1) == 0 else value for name, value in given.items()})
 
     def __post_init__(self) -> None:

@@ -19,15 +19,14 @@ from jaxpomdp.management.closed_loop.api import unconverged_warnings
 from jaxpomdp.management.closed_loop.results import ClosedLoop
 from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis
 from jaxpomdp.reporting import (
+    advice_plots,
     assessment_plots,
     assessment_wording,
     closed_loop_plots,
     closed_loop_wording,
     contents,
-    futures_plots,
     futures_wording,
     summary,
-    surveyed_plots,
     wording,
 )
 from jaxpomdp.reporting.figures import data_uri
@@ -36,7 +35,7 @@ from jaxpomdp.runs.settings import RunRecord
 
 # The modules whose functions the templates call.
 _WORDING = (summary, wording, futures_wording, assessment_wording, closed_loop_wording)
-_PLOTS = (surveyed_plots, futures_plots, assessment_plots, closed_loop_plots)
+_PLOTS = (advice_plots, assessment_plots, closed_loop_plots)
 
 
 def render_page(template: str, **values: Any) -> str:

@@ -104,16 +104,16 @@ class RunRecord:
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """A record, or a file of options that was written by hand. A key may be spelt as its flag is, with hyphens."""
+    """A record, or a file of options that was written by hand. A key may be spelt as its flag is."""
     try:
         stored = tomllib.loads(decode(read_limited(path, _MAX_BYTES)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}; write text in quotes, and a Windows path in single ones"
         ) from error
-    settings = {name.replace("-", "_"): value for name, value in stored.items()}
+    settings = {"priors" if name == "prior" else name.replace("-", "_"): value for name, value in stored.items()}
     if len(settings) < len(stored):
-        raise InputError(f"{path} gives an option twice, with a hyphen and with an underscore; keep one")
+        raise InputError(f"{path} gives an option twice, in two spellings; keep one")
     if (found := settings.get("format", FORMAT)) not in range(1, FORMAT + 1):
         raise InputError(f"{path} has format {found!r}, but this jaxpomdp reads only up to {FORMAT}; upgrade it")
     return settings

@@ -65,6 +65,18 @@ def test_a_procedure_sees_the_table_and_is_held_to_the_limits(fit, share, allowe
     assert (free.status, free.lower, free.risk) == ("procedure", None, None)
 
 
+def test_a_procedure_keeps_its_interval_and_is_told_to_miss_the_newest_survey(fit):
+    assert quick(fit, jp.RbRule()).options["interval"] == 2
+    unfished = TABLE.assign(catch=TABLE["catch"][:39])
+    assert "does not see the value of 2019" in " ".join(quick(unfished, jp.RbRule(), precautionary=False).warnings)
+
+
+def test_when_the_limit_on_cuts_gives_way_the_reason_says_so(fit):
+    advice = quick(fit, jp.ConstantCatch(101.5), last_quota=2000)
+    assert (advice.quota, advice.set_by) == (pytest.approx(101.5), "limit on risk")
+    assert "The limit on cuts gives way" in advice.reason
+
+
 def test_a_procedures_bad_quota_is_refused(fit):
     with pytest.raises(jp.InputError, match=r"returned a quota of NaN .* for year 2020"):
         jp.advise(fit, lambda catch, index, memory: (np.full(1, np.nan), None))
@@ -87,6 +99,10 @@ def test_the_pomdps_policy_within_the_limits_earns_more_than_the_rule(fit, tmp_p
     best, cautious = jp.advise(fit, "optimal"), quick(fit)
     assert 0.7 <= best.quota / LAST_CATCH <= 1.2
     assert best.risk <= 0.05
+    assert (best.set_by, best.wanted > 1.2 * LAST_CATCH) == ("limit on rises", True)
+    free = quick(fit, "optimal", max_increase=math.inf, last_quota=300)
+    assert (free.set_by, free.wanted) == ("rule", best.wanted)
+    assert "It plans for the limits" in free.reason
     assert cautious.lower < 0.9 * best.upper < best.lower <= best.upper
     assert best.value == pytest.approx(best.lower, rel=0.1)  # Simulated on all the draws, and proven on 16.
     assert "more cautious" not in jp.write_report(best, tmp_path).read_text()
@@ -124,10 +140,10 @@ def test_a_fit_with_no_risks_has_its_pomdps_quota_within_the_limits_on_change(mo
 
 @pytest.mark.slow
 @pytest.mark.parametrize("column", ["index", "biomass"])
-def test_a_single_best_fit_gives_advice_that_says_so(column, tmp_path):
-    advice = jp.advise(TABLE.rename(columns={"biomass": column}), method="map")
+def test_a_single_best_fit_gives_advice_that_says_so(column):
+    advice = quick(TABLE.rename(columns={"biomass": column}), method="map")
     assert 0.7 <= advice.quota / LAST_CATCH <= 1.2
-    assert "single best fit" in jp.write_report(advice, tmp_path).read_text()
+    assert "single best fit" in " ".join(advice.warnings)
 
 
 def test_a_last_survey_of_nothing_gives_no_quota_by_default():

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 from jaxpomdp.assessment.diagnostics import residual_tests
-from jaxpomdp.assessment.diagnostics.adequacy import checks_of_refits
+from jaxpomdp.assessment.diagnostics.adequacy import _one_step_check, checks_of_refits
 from jaxpomdp.assessment.diagnostics.retrospective import Refit
 from jaxpomdp.assessment.history import History, SeriesFit
 from jaxpomdp.assessment.models import survey_draws as survey_history
@@ -30,14 +29,18 @@ def test_the_runs_test_counts_every_order_of_the_signs(signs):
 def test_tests_of_residuals_keep_their_level_and_find_their_faults():
     noise = np.random.default_rng(0).standard_normal((600, 50))
     faults = {
-        residual_tests.bias_test: noise + 0.6,
-        residual_tests.autocorrelation_test: noise + np.roll(noise, 1, 1) + np.roll(noise, 2, 1),
-        residual_tests.normality_test: np.exp(noise),
+        "biased": noise + 0.6,
+        "autocorrelated": noise + np.roll(noise, 1, 1) + np.roll(noise, 2, 1),
+        "not normal": np.exp(noise),
     }
-    for test, faulty in faults.items():
-        assert np.mean([test(row) < 0.05 for row in noise]) == pytest.approx(0.05, abs=0.025)
-        assert np.mean([test(row) < 0.05 for row in faulty[:50]]) > 0.9
-    assert residual_tests.bias_test(noise[0]) == pytest.approx(stats.ttest_1samp(noise[0], 0).pvalue)
+
+    def findings(rows):
+        return [_one_step_check(SeriesFit("index", *[None] * 4, one_step=row)).finding for row in rows]
+
+    of_noise = findings(noise)
+    for fault, faulty in faults.items():
+        assert np.mean([f"{fault} (p" in finding for finding in of_noise]) == pytest.approx(0.05, abs=0.025)
+        assert np.mean([f"{fault} (p" in finding for finding in findings(faulty[:50])]) > 0.9
 
 
 def test_mohns_rho_and_mase_are_those_worked_by_hand():

@@ -160,7 +160,12 @@ def test_the_advice_that_is_tested_is_the_advice_that_is_given(tmp_path, capsys)
         "0.4",
     ]
     options += ["--limit", "0.2", "--max-decrease", "0.9", "--max-increase", "inf", "--last-quota", "100"]
-    assert run(["evaluate", str(path), *options, "--years", "2", "--replicates", "2", "--out", str(tmp_path)]) == 0
+    assert (
+        run(
+            ["evaluate", str(path), *options, "--years", "2", "--lag", "0", "--replicates", "2", "--out", str(tmp_path)]
+        )
+        == 0
+    )
     assert "hold the risk to 40% in every case" in capsys.readouterr().out
     model = {"order": "growth-first", "timing": {"b": 0.5}, "priors": {"tau_a": 0.01}}
     limits = {"risk": 0.4, "limit": 0.2, "max_decrease": 0.9, "max_increase": np.inf, "last_quota": 100}

@@ -10,11 +10,14 @@ from pathlib import Path
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import typer
 
 import jaxpomdp as jp
+from jaxpomdp.assessment.reading import check_names, read_series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.cli import options
 from jaxpomdp.cli.main import run
+from jaxpomdp.cli.run import recorded as recorded_command
 from jaxpomdp.management.mandate import Mandate
 from tests.helpers import simulated_stock
 
@@ -99,11 +102,38 @@ def test_version_1_gives_the_advice_of_its_options(capsys):
     assert json.loads(capsys.readouterr().out)["quota"] == jp.advise(advice.fit, precautionary=False).quota
 
 
-@pytest.mark.slow
-def test_last_years_quota_is_pointed_out_with_a_new_table(capsys):
-    simulated_stock().rename(columns={"biomass": "index_trawl"}).to_csv("next-year.csv", index=False)
-    succeeds(f"advise --settings {FIXTURE} next-year.csv")
+def given_to(command):
+    """What a command with the options of `evaluate` is given."""
+    app, found = typer.Typer(), {}
+
+    @app.command()
+    @recorded_command(options.DECIDING, options.FITTING, options.READING)
+    def evaluate(
+        run, file: options.Table, stock: options.Stock = None, compare: bool = False, interval: int | None = None
+    ):
+        found.update(run.given)
+
+    app.command("other")(lambda: None)
+    app(["evaluate", *command.split()], standalone_mode=False)
+    return found
+
+
+def test_last_years_quota_is_pointed_out_and_its_default_interval_is_not_borrowed(capsys):
+    given = given_to(f"--settings {FIXTURE} stocks.csv")
     assert "Check that these still apply: last_quota = 130.0" in capsys.readouterr().err
+    assert (given["last_quota"], given["interval"]) == (130, None)
+    Path("mine.toml").write_text("interval = 1")
+    assert given_to("--settings mine.toml stocks.csv")["interval"] == 1
+
+
+def test_a_named_timing_leaves_the_other_indices_theirs():
+    Path("mine.toml").write_text("timing = 0.5")
+    timing = given_to("--settings mine.toml stocks.csv --timing trawl=0.75")["timing"]
+    table = simulated_stock().rename(columns={"biomass": "index_trawl"}).assign(index_line=1.0)
+    ((series, _),) = read_series(table).values()
+    assert {index.name: index.timing[0] for index in series.with_timing(timing).indices} == {"trawl": 0.75, "line": 0.5}
+    check_names(read_series(table), FitSettings(timing=timing))
+    assert given_to(f"--settings {FIXTURE} stocks.csv --timing 0.25")["timing"] == 0.25
 
 
 @pytest.mark.slow

@@ -14,9 +14,9 @@ from jaxpomdp.advice.evidence.reasons import _rebuilding
 from jaxpomdp.management import forecasts as projection
 from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
+from jaxpomdp.management.forecasts import DRAWS, Outlook
 from jaxpomdp.management.limits import within_limits
 from jaxpomdp.management.mandate import Mandate
-from jaxpomdp.management.outlook import DRAWS, Outlook
 from jaxpomdp.management.rules import precautionary
 
 MSY = 100  # Of logistic growth with r = 0.4 and K = 1000, where Bmsy is 500 before growth.
@@ -113,9 +113,10 @@ def test_any_quota_is_kept_exactly_unless_a_limit_alters_it(wanted, **case):
         assert course.set_by == (cause if allowed or wanted else "closure")
 
 
-def test_a_quota_that_would_take_the_stock_is_cut_for_its_risk():
+@pytest.mark.parametrize("wanted", [600.0, 1e6])
+def test_a_quota_that_would_take_the_stock_is_cut_for_its_risk(wanted):
     """The stock is 500, and its limit 150."""
-    course = within_limits(outlook(max_increase=math.inf, max_decrease=1), Recommendation(600.0))
+    course = within_limits(outlook(max_increase=math.inf, max_decrease=1), Recommendation(wanted))
     assert course.set_by == "limit on risk"
     assert 300 < course.quota < 500
 
@@ -182,6 +183,7 @@ def test_the_risk_is_the_discounted_share_of_years_below_the_limit():
         ({"rule": "optimum"}, "unknown rule 'optimum'; choose from ices, optimal, precautionary"),
         ({"rule": jp.ConstantFraction(0.1)}, "a function of catch, index and memory"),
         ({"rule": jp.RbRule(lengths=True)}, "observes 'length_ratio'"),
+        ({"precautionary": "no"}, "precautionary is 'no'; it must be True or False"),
         ({"grwth": "fox"}, "unknown option 'grwth'"),
     ],
 )

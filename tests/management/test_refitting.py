@@ -96,7 +96,11 @@ def test_the_gradient_in_the_last_index_is_that_of_the_exact_posterior():
     is_last = np.arange(25) == 23
 
     def log_quota(shift):
-        return jnp.log(jp.AssessedHockeyStick(50, 1.5)(catch, index * jnp.exp(shift * is_last), None)[0][0])
+        return jnp.log(
+            jp.AssessedHockeyStick(50, 1.5)(
+                catch, jnp.asarray(index).at[0, 23].set(index[0, 23] * jnp.exp(shift)), None
+            )[0][0]
+        )
 
     up, down = (np.median(by_particles(catch[0], index[0] * np.exp(shift * is_last), False)) for shift in (0.2, -0.2))
     assert jax.grad(log_quota)(0.0) == pytest.approx(np.log(up / down) / 0.4, rel=0.2)

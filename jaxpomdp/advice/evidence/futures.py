@@ -15,10 +15,9 @@ from jaxpomdp.formats.text import amount
 from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.closed_loop.api import closed_loop
 from jaxpomdp.management.closed_loop.cases import standard_cases
-from jaxpomdp.management.forecasts import Projection, constant_catch, project
+from jaxpomdp.management.forecasts import Outlook, Projection, constant_catch, project
 from jaxpomdp.management.limits import Course, SetBy
 from jaxpomdp.management.mandate import PROJECTION_YEARS
-from jaxpomdp.management.outlook import Outlook
 from jaxpomdp.management.planning import limited
 from jaxpomdp.management.planning.hidden_draws import last_known
 from jaxpomdp.management.planning.limited import Bounds, RiskProblem, followed

@@ -8,10 +8,9 @@ import numpy as np
 from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.formats.text import amount, percent
 from jaxpomdp.management.decision import Decision
-from jaxpomdp.management.forecasts import constant_catch
+from jaxpomdp.management.forecasts import Outlook, constant_catch
 from jaxpomdp.management.limits import SetBy
 from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis, Mandate
-from jaxpomdp.management.outlook import Outlook
 
 _NO_RISKS = (
     "Only the change of quota is limited, since this fit's draws are not curves with lognormal noise whose risk could "
@@ -54,12 +53,14 @@ def _no_surplus(growth: str) -> str:
 
 def _within_limits(decision: Decision) -> str:
     brief, wanted = decision.brief, amount(decision.recommended.quota)
-    mandate = brief.mandate
+    mandate, risk = brief.mandate, percent(brief.mandate.risk)
     match decision.set_by:
         case SetBy.REBUILDING:
             return _rebuilding(brief.outlook)
+        case SetBy.RISK if decision.course and decision.course.waived != brief.outlook.is_low:
+            return f"The rule would take {wanted}. The limit on cuts gives way, to hold the risk to {risk}."
         case SetBy.RISK:
-            return f"The quota is less than the rule's {wanted}, to hold the risk to {percent(mandate.risk)}."
+            return f"The rule would take {wanted}, but the quota is set to hold the risk to {risk}."
         case SetBy.RISES if brief.last_quota == 0:
             return f"The rule would take {wanted}, but a closed fishery reopens at no more than half of the MSY."
         case SetBy.RISES:
@@ -67,12 +68,14 @@ def _within_limits(decision: Decision) -> str:
         case SetBy.CUTS:
             return f"The rule would take {wanted}, but the quota may fall by only {percent(mandate.max_decrease)}."
     own = "The rule closes the fishery." if decision.quota == 0 else "This is the rule's own quota."
+    is_planned = bool(decision.recommended.policies)
+    unaltered = f"It plans for the limits, and would take {wanted} with none." if is_planned else "No limit alters it."
     if (decision.quota or 0) < (1 - mandate.max_decrease) * brief.last_quota * (1 - 1e-6):
         return (
             f"{own} Its cut is not held to {percent(mandate.max_decrease)}, since the stock counts as low: there is "
-            f"over a {percent(mandate.risk)} chance that it is below {mandate.low_level:g} of Bmsy."
+            f"over a {risk} chance that it is below {mandate.low_level:g} of Bmsy."
         )
-    return f"{own} No limit alters it."
+    return f"{own} {unaltered}"
 
 
 def weigh(decision: Decision) -> Evidence:

@@ -101,14 +101,16 @@ def _runs_check(series: SeriesFit) -> Check:
 
 def _one_step_check(series: SeriesFit) -> Check:
     """Its value is the smallest of three p-values."""
+    from scipy import stats  # Slow to import, so only those who test residuals wait for it.
+
     name = "one-step-ahead residuals"
     residuals = series.one_step[np.isfinite(series.one_step)]
     if residuals.size < _FEWEST_RESIDUALS or np.ptp(residuals) == 0:
         return _untested(name, series.label, "Too few of its values are predicted from earlier ones.")
     p_values = {
-        "biased": residual_tests.bias_test(residuals),
+        "biased": stats.ttest_1samp(residuals, 0).pvalue,
         "autocorrelated": residual_tests.autocorrelation_test(residuals),
-        "not normal": residual_tests.normality_test(residuals),
+        "not normal": stats.shapiro(residuals).pvalue,
     }
     faults = [f"{fault} (p = {p:.2g})" for fault, p in p_values.items() if p <= _SIGNIFICANCE]
     pattern = " and ".join(faults) or "unbiased, uncorrelated and normal"

@@ -26,22 +26,9 @@ def runs_test(residuals: Residuals) -> float:
     return as_few / math.comb(above + below, above)
 
 
-def bias_test(residuals: Residuals) -> float:
-    """Student's t test of a zero mean."""
-    t = residuals.mean() / (residuals.std(ddof=1) / np.sqrt(residuals.size))
-    return float(2 * special.stdtr(residuals.size - 1, -abs(t)))
-
-
 def autocorrelation_test(residuals: Residuals) -> float:
     """The Ljung-Box test: n·(n + 2)·Σ ρₖ²/(n − k) is χ², with a degree of freedom for each lag k."""
     centred = residuals - residuals.mean()
     n, lags = centred.size, np.arange(1, LJUNG_BOX_LAGS + 1)
     correlation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
     return float(special.chdtrc(LJUNG_BOX_LAGS, n * (n + 2) * (correlation**2 / (n - lags)).sum()))
-
-
-def normality_test(residuals: Residuals) -> float:
-    """The Shapiro-Wilk test."""
-    from scipy.stats import shapiro  # Slow to import, so only those who test residuals wait for it.
-
-    return float(shapiro(residuals).pvalue)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpomdp.management.outlook import SURVEYS, Outlook
+from jaxpomdp.management.forecasts import SURVEYS, Outlook
 from jaxpomdp.management.planning.hidden_draws import Resolution, fitted_problem
 from jaxpomdp.management.procedures.controller import FollowedController
 from jaxpomdp.numerics import checks

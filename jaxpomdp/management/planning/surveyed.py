@@ -189,13 +189,9 @@ class SolvedStock(SurveyedStock):
 
     def project(self, policies: dict[str, Policy], replicates: int) -> Simulation:
         """Simulate the policies from the present belief, for the year of the quota and `PROJECTION_YEARS` more."""
+        years, seed = PROJECTION_YEARS + 1, self.posterior.settings.seed
         return simulate(
-            self.problem,
-            policies,
-            years=PROJECTION_YEARS + 1,
-            replicates=replicates,
-            last_survey=self.last_survey,
-            seed=self.posterior.settings.seed,
+            self.problem, policies, years=years, replicates=replicates, last_survey=self.last_survey, seed=seed
         )
 
     def result_of(self, policy: Policy) -> PolicyResult:

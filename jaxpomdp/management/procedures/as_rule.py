@@ -14,7 +14,7 @@ from jaxpomdp.management.procedures.protocol import Procedure, observed_by
 
 
 def _recommend(manager: Manager, brief: Brief) -> Recommendation:
-    """It is called as a closed loop on this stock would call it, with one replicate and all the data in hand."""
+    """It is called as a closed loop on this stock would call it, with one replicate, and no lag in the past years."""
     series = brief.posterior.series
     observed = observed_series(series, 0)
     followed, is_past = observed[choose_series(observed, None)], series.year < series.quota_year
@@ -27,6 +27,10 @@ def _recommend(manager: Manager, brief: Brief) -> Recommendation:
     warnings = ["The procedure's own fit did not converge."] * bool(ruling.unconverged[0])
     if len(observed) > 1:
         warnings.append(f"The fit rests on {len(observed)} series, but the procedure sees only {followed.label}.")
+    if not np.isnan(followed.value[~is_past]).all():
+        warnings.append(
+            f"The procedure does not see the value of {series.quota_year}, since that is the quota's own year."
+        )
     return Recommendation(float(ruling.quota[0]), warnings=warnings, memory=ruling.memory)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxpomdp.ecology.rules import hockey_stick
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
-from jaxpomdp.management.outlook import Outlook
+from jaxpomdp.management.forecasts import Outlook
 
 _PERCENTILE = 35
 _TRIGGER, _LIMIT = 0.5, 0.3  # Of Bmsy.

@@ -14,12 +14,11 @@ def _recommend(brief: Brief) -> Recommendation:
     if brief.basis is Basis.SURVEYED:
         return Recommendation(brief.solved.quota * brief.solved.scale)
     outlook = brief.outlook
+    policies = [free := limited.best_without_limits(outlook)]
     if brief.mandate.precautionary:
         problem = limited.risk_problem(outlook, **outlook.quota_rules(outlook.is_low))
         policies = limited.best_within(problem, brief.mandate.risk * _PLANNED_RISKS)
-    else:
-        policies = [limited.best_without_limits(outlook)]
-    return Recommendation(limited.followed(policies[0]).first_quota, policies=policies)
+    return Recommendation(limited.followed(free).first_quota, policies=policies)
 
 
 RULE = Rule(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxpomdp.ecology.rules import hockey_stick
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
-from jaxpomdp.management.outlook import Outlook
+from jaxpomdp.management.forecasts import Outlook
 
 _SHARE = 0.7  # Of the percentile.
 _TRIGGER = 1.0  # Of Bmsy.

@@ -1,17 +1,20 @@
-"""The plots of a survey's POMDP. The templates call these by name."""
+"""The plots of advice: first those of a survey's POMDP, then those of its futures. The templates call them by name."""
 
 from typing import Literal
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
+from jaxpomdp.advice.evidence import futures
 from jaxpomdp.advice.result import Advice
 from jaxpomdp.reporting.figures import GREY, PALETTE, series_style, short_number, single_panel, with_legend
+from jaxpomdp.reporting.futures_wording import OPTION_NAMES
 
 _BLUE = PALETTE[0]  # The fit, and the POMDP's policy.
 _VERMILION = PALETTE[1]  # The year of the advice.
+_DRAWN = (futures.RULE, futures.POMDP, futures.LAST_CATCH, futures.NO_FISHING)
 
 
 def _line_per_policy(axes: Axes, table: pd.DataFrame, x: str, y: str, years: pd.Series | None = None) -> None:
@@ -118,4 +121,36 @@ def projections(advice: Advice) -> Figure:
     axes.axhline(advice.capacity / 10, color=GREY, linewidth=1, label="Collapse (K/10)")
     if floor := _log_floor(advice):
         _logarithmic(axes, "y", floor)
+    return with_legend(figure)
+
+
+def options_ahead(advice: Advice, quantity: str) -> Figure:
+    """Each option's median of "b_ratio" or "catch", and the band of the rule's runs."""
+    figure, axes = single_panel("Year", "B/Bmsy" if quantity == "b_ratio" else "Catch")
+    by_option = advice.tables["projections"].groupby("option")
+    for index, option in enumerate(_DRAWN):
+        rows = by_option.get_group(option)
+        axes.plot(rows["year"], rows[f"{quantity}_median"], label=OPTION_NAMES[option], **series_style(index))
+    rule = by_option.get_group(futures.RULE)
+    band = rule[f"{quantity}_q05"], rule[f"{quantity}_q95"]
+    axes.fill_between(rule["year"], *band, color=PALETTE[0], alpha=0.15, linewidth=0)
+    assert advice.msy is not None
+    level, label = (advice.options["limit"], "Limit") if quantity == "b_ratio" else (advice.msy, "MSY")
+    axes.axhline(level, color=GREY, linewidth=1, label=label)
+    axes.set_ylim(bottom=0)
+    return with_legend(figure)
+
+
+def frontier(advice: Advice) -> Figure:
+    """Bounds on the best value at each limit on risk, and where the rule stands."""
+    figure, axes = single_panel("Risk", "Discounted catch")
+    met = advice.tables["frontier"].query("feasible")
+    axes.plot(met["limit"], met["upper"], marker="v", label="Upper bound", color=GREY, linestyle=":")
+    axes.plot(met["limit"], met["lower"], marker="o", label="POMDP", **series_style(1))
+    assert advice.lower is not None and advice.risk is not None
+    axes.plot(advice.risk, advice.lower, "D", color=PALETTE[0], label=OPTION_NAMES[futures.RULE], clip_on=False)
+    axes.axvline(advice.options["risk"], color=GREY, linewidth=1)
+    axes.set_xlim(left=0)
+    axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return with_legend(figure)
