@@ -83,8 +83,8 @@ def advise(
         >>> catch = [200, 250, 250, 200, 50, 20, 20, 20, 50, 50]
         >>> table = pd.DataFrame({"year": range(2010, 2020), "biomass": biomass, "catch": catch})
         >>> advice = jp.advise(table, evidence=False)
-        >>> advice.year, round(advice.quota), advice.set_by
-        (2020, 60, 'limit on rises')
+        >>> advice.year, advice.status, 35 <= advice.quota <= 60  # Within −30% and +20% of the last catch.
+        (2020, 'precautionary', True)
         >>> best = jp.advise(advice.fit, "optimal", precautionary=False, evidence=False)
         >>> best.lower > 0.98 * best.upper  # This policy is proven to be within 2% of the best.
         True

@@ -118,7 +118,8 @@ def test_a_quota_that_would_take_the_stock_is_cut_for_its_risk(wanted):
     """The stock is 500, and its limit 150."""
     course = within_limits(outlook(max_increase=math.inf, max_decrease=1), Recommendation(wanted))
     assert course.set_by == "limit on risk"
-    assert 300 < course.quota < 500
+    assert course.projection.risk <= 0.05
+    assert 2 * MSY < course.quota < 500  # One large catch is safe enough, if it is followed by small ones.
 
 
 def test_doubt_and_a_stricter_risk_lower_the_quota():
