@@ -16,7 +16,7 @@ _CASES = {
 
 def advise(path: str, stock: str | None) -> dict[str, Any]:
     def once() -> float | None:
-        return jp.advise(path, stock=stock, precautionary=True, evidence=False).quota
+        return jp.advise(path, stock=stock, evidence=False).quota
 
     return {"first": timed(once)[0], "seconds": timed(once)[0]}
 

@@ -52,9 +52,13 @@ def rows(data: Path) -> Iterator[Row]:
     if not (table.exists() and models.exists()):
         yield Row("Waiting for the commands", "not run: --data must hold ram/stocks.csv and models/")
         return
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as out:
-        for measure, stock, target in _STOCKS:
-            yield _in_starts(measure, target, cache, "advise", table, "--stock", stock, "--out", out)
+    for flag, stocks in (("--precautionary", _STOCKS[:2]), ("--no-precautionary", _STOCKS)):
+        with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as out:
+            for measure, stock, target in stocks:
+                yield _in_starts(
+                    f"{measure}, {flag}", target, cache, "advise", table, flag, "--stock", stock, "--out", out
+                )
+    with tempfile.TemporaryDirectory() as cache:
         for name in _SMALL_MODELS:
             yield _in_starts(f"`solve` on a new small model: {name}", 2, cache, "solve", models / name)
     for name, timeout in _TIMEOUTS:

@@ -112,7 +112,8 @@ def evaluate_stock(
     procedures = standard_procedures(truth, design)
     if design.with_advice:
         interval, past = design.interval or 1, assessed.posterior.series
-        procedures["advise"] = RepeatedAdvice(settings, mandate.held_for(interval), interval, past, truth.index_name)
+        held = mandate.held_for(interval, settings)
+        procedures["advise"] = RepeatedAdvice(settings, held, interval, past, truth.index_name)
 
     trials = {
         case.name: Trial(case.truth(truth), Scenario.of(design.years, design.lag, settings.seed, **case.scenario))

@@ -118,7 +118,7 @@ class AdviceProcedure(RepeatedAdvice):
         check_count("interval", interval)
         deciding = {name: options.pop(name) for name in Mandate.__dataclass_fields__ if name in options}
         settings = FitSettings.of(**options)
-        mandate = Mandate.of(precautionary=precautionary, **deciding).held_for(interval)
+        mandate = Mandate.of(precautionary=precautionary, **deciding).held_for(interval, settings)
         mandate.check_for(settings)
         blank = np.full(1, np.nan)
         no_past = Series(np.ones(1, int), blank, blank, blank, () if absolute else (Index("", blank, blank, blank),))

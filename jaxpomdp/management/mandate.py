@@ -85,9 +85,9 @@ class Mandate:
         if settings.order != "harvest-first":
             settings.check_lognormal_curve(f"advice with the order {settings.order}")
 
-    def held_for(self, interval: int) -> Self:
-        """For a closed loop, whose quotas hold for some years even if no limit needs to know."""
-        return dataclasses.replace(self, interval=interval) if self.precautionary else self
+    def held_for(self, interval: int, settings: FitSettings) -> Self:
+        """For a closed loop, whose quotas hold for some years even if there is no projection that needs to know."""
+        return dataclasses.replace(self, interval=interval) if self.precautionary and not settings.is_additive else self
 
     def rule_for(self, series: Series, settings: FitSettings) -> str | Procedure:
         """The rule that was asked for, or else the default for this stock."""

@@ -80,6 +80,11 @@ def test_no_surplus_closes_the_fishery_and_unconverged_fits_are_flagged(monkeypa
     assert rule.unconverged(memory).all()
 
 
+def test_the_interval_reaches_the_projection_if_there_is_one():
+    assert jp.AdviceProcedure(interval=3).mandate.interval == 3
+    assert jp.AdviceProcedure(interval=3, absolute=True, growth="gp").interval == 3
+
+
 def test_a_failure_names_its_replicate():
     catch, biomass = np.ones((3, 5)), np.zeros((3, 5))
     biomass[2] = [9, 8, np.nan, np.nan, np.nan]
