@@ -97,7 +97,9 @@ def _combined(context: typer.Context, given: dict[str, Any]) -> dict[str, Any]:
             timing = options.parse_timing(stored.get("timing")) | timing
         given["timing"] = timing[options.OTHERS] if timing.keys() == {options.OTHERS} else timing or None
     if given.get("precautionary") is False and not _from_file(context, "precautionary"):
-        given |= {name: limit.default for name, limit in options.LIMITS.items() if _from_file(context, name)}
+        kept = {"interval"} if context.info_name == "evaluate" else set()  # There it is every procedure's.
+        set_aside = [name for name in options.LIMITS.keys() - kept if _from_file(context, name)]
+        given |= {name: options.LIMITS[name].default for name in set_aside}
     for name in INPUTS:
         if _from_file(context, name) and not given[name].exists():
             remedy = "name the table after the command" if name == "file" else f"give --{name.replace('_', '-')}"

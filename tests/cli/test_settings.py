@@ -124,6 +124,9 @@ def test_last_years_quota_is_pointed_out_and_its_default_interval_is_not_borrowe
     assert (given["last_quota"], given["interval"]) == (130, None)
     Path("mine.toml").write_text("interval = 1")
     assert given_to("--settings mine.toml stocks.csv")["interval"] == 1
+    Path("mine.toml").write_text("interval = 3\nrisk = 0.2")
+    given = given_to("--settings mine.toml stocks.csv --no-precautionary")
+    assert (given["interval"], given["risk"]) == (3, 0.05)
 
 
 def test_a_named_timing_leaves_the_other_indices_theirs():
