@@ -14,8 +14,8 @@ from experiments.benchmarks.headline import GAP
 from experiments.benchmarks.measure import Row, against, in_fresh_process
 from experiments.models import paradox
 from jaxpomdp.analysis import sweep_tasks, sweep_workers
-from jaxpomdp.assessment.models import survey_fit as estimate
-from jaxpomdp.assessment.samplers import nuts as sampler
+from jaxpomdp.assessment.models import survey_fit
+from jaxpomdp.assessment.samplers import nuts
 from jaxpomdp.assessment.series import Series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.numerics import devices, schedule
@@ -76,12 +76,12 @@ def _fits(stocks: int) -> Counted:
         for shock in growth[1:]:
             biomass.append(shock * float(jp.BevertonHolt(0.6, 1.0)(0.8 * biomass[-1])))
         series = Series.from_records(np.arange(40), survey * biomass, 0.2 * np.array(biomass))
-        targets.append(estimate.survey_model(series, settings).target)
-    options: Any = (0, estimate.ATTEMPTS[0], settings.chains, settings.warmup, settings.draws)
+        targets.append(survey_fit.survey_model(series, settings).target)
+    options: Any = (0, survey_fit.ATTEMPTS[0], settings.chains, settings.warmup, settings.draws)
     if stocks == 1:
-        return count(lambda target: sampler.sample(*target, *options), targets[0])[1], []
+        return count(lambda target: nuts.sample(*target, *options), targets[0])[1], []
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *targets)
-    return count(lambda target: sampler.sample_together(*target, *options), stacked)[1], []
+    return count(lambda target: nuts.sample_together(*target, *options), stacked)[1], []
 
 
 _WORK: dict[str, Callable[[], Counted]] = {

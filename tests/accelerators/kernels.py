@@ -41,7 +41,7 @@ def simulators(r):
 
 def nuts(r):
     series = Series.from_records(np.arange(6), np.linspace(1, 0.5, 6), np.full(6, 0.1))
-    priors = settings.Settings().survey_priors(1.0).free
+    priors = settings.FitSettings().survey_priors(1.0).free
     likelihood = CurveLikelihood.of(series, jp.BevertonHolt, "lognormal", "harvest-first", 0.1)
     target = likelihood, priors, r * optimise.prior_points(priors).starts
     two_stocks = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), target)

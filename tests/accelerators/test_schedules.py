@@ -12,7 +12,7 @@ import jaxpomdp as jp
 from experiments.benchmarks.counting import count
 from experiments.models import paradox
 from jaxpomdp.analysis import known_answers
-from jaxpomdp.assessment.models import survey_fit as estimate
+from jaxpomdp.assessment.models import survey_fit
 from jaxpomdp.assessment.samplers import batches
 from jaxpomdp.cli.main import run
 from jaxpomdp.numerics import doubling, loops, schedule, windows
@@ -104,7 +104,7 @@ def test_fits_in_lockstep_agree_with_those_on_the_host(monkeypatch):
     on_host = jp.fit(table, sigma_m=0)
     monkeypatch.setattr(batches, "_FEWEST_PER_CORE", 0)
     monkeypatch.setattr(batches, "_MOST_AT_ONCE", 2)
-    monkeypatch.delattr(estimate, "sample")  # No stock may fall back on the host.
+    monkeypatch.delattr(survey_fit, "sample")  # No stock may fall back on the host.
     with schedule.use(schedule.ACCELERATOR):
         together = jp.fit(table, sigma_m=0)
     assert together.to_frame()["status"].tolist() == on_host.to_frame()["status"].tolist()

@@ -89,7 +89,7 @@ def test_bad_input_is_named(options, message):
 
 
 def test_two_threads_can_trace_different_models_at_once():
-    from jaxpomdp.assessment.samplers import nuts as sampler
+    from jaxpomdp.assessment.samplers import nuts
     from jaxpomdp.numerics.threads import in_threads
 
     def trace(name):
@@ -98,8 +98,8 @@ def test_two_threads_can_trace_different_models_at_once():
             return -(parameters[name] ** 2)
 
         def run(starts):
-            return sampler.sample(
-                jax.tree_util.Partial(likelihood), {name: dist.Normal()}, starts, 0, sampler.Effort(0.8, 1), 1, 20, 10
+            return nuts.sample(
+                jax.tree_util.Partial(likelihood), {name: dist.Normal()}, starts, 0, nuts.Effort(0.8, 1), 1, 20, 10
             )
 
         return list(jax.eval_shape(run, np.zeros((2, 1))).draws)

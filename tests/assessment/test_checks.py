@@ -10,7 +10,7 @@ from jaxpomdp.assessment.diagnostics import residual_tests
 from jaxpomdp.assessment.diagnostics.adequacy import _one_step_check, checks_of_refits
 from jaxpomdp.assessment.diagnostics.retrospective import Refit
 from jaxpomdp.assessment.history import History, SeriesFit
-from jaxpomdp.assessment.models import survey_draws as survey_history
+from jaxpomdp.assessment.models import survey_draws
 from jaxpomdp.assessment.models.likelihood import CurveLikelihood
 from jaxpomdp.assessment.series import Series
 from jaxpomdp.ecology.reference_points import MaximumYield
@@ -67,8 +67,8 @@ def test_smoothing_a_survey_matches_a_linear_models_closed_form():
     series = Series(np.arange(6), survey, catch, np.full(6, np.nan))
     likelihood = CurveLikelihood.of(series, lambda a: lambda s: a * s, "normal", "harvest-first", sigma_m)
     parameters = {"a": np.full(draws, slope), "sigma_g": np.full(draws, sigma_g)}
-    filtered = jax.device_get(survey_history._filter_each(likelihood, parameters))
-    stock = survey_history._smoothed(filtered, likelihood.predictable, 6, seed=0)
+    filtered = jax.device_get(survey_draws._filter_each(likelihood, parameters))
+    stock = survey_draws._smoothed(filtered, likelihood.predictable, 6, seed=0)
 
     seen = ~np.isnan(survey)
     design = np.vstack([np.eye(6)[seen] / sigma_m, (np.eye(6)[1:] - slope * np.eye(6)[:-1]) / sigma_g])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxpomdp as jp
 from jaxpomdp.advice.evidence.reasons import _rebuilding
-from jaxpomdp.management import forecasts as projection
+from jaxpomdp.management import forecasts
 from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
 from jaxpomdp.management.forecasts import DRAWS, Outlook
@@ -77,7 +77,7 @@ def test_the_quota_of_a_known_stock(b_ratio, last_quota, quota, set_by):
 )
 def test_every_limit_holds_or_the_advice_is_to_rebuild(**case):
     stock = outlook(**case)
-    decision, unfished = decide(stock), projection.constant_catch(stock, 0)
+    decision, unfished = decide(stock), forecasts.constant_catch(stock, 0)
     assert decision.quota <= 1.2 * stock.last_quota
     assert decision.waived or decision.quota >= (1 - case["max_decrease"]) * stock.last_quota
     if decision.set_by == "rebuilding":
@@ -149,7 +149,7 @@ def test_the_risk_limit_comes_before_the_limit_on_cuts():
 def test_a_projection_keeps_each_draw_and_gets_its_surveys_late():
     stock = outlook(doubt=0.2, lag=2, interval=2)
     decision = decide(stock)
-    growth_noise, survey_noise = projection._standard_normals(0, 90)
+    growth_noise, survey_noise = forecasts._standard_normals(0, 90)
     draws = stock.draws
     for run in (0, 500, 999):
         r, capacity, biomass = draws.growth["r"][run], draws.capacity[run], draws.biomass[run]
@@ -165,7 +165,7 @@ def test_a_projection_keeps_each_draw_and_gets_its_surveys_late():
 
 def test_the_risk_is_the_discounted_share_of_years_below_the_limit():
     """Without noise, the stock goes from 50 to 68, 93.4, 127.2 and 171.6; the limit is 150."""
-    unfished = projection.constant_catch(outlook(0.1, sigma_g=0.0), 0)
+    unfished = forecasts.constant_catch(outlook(0.1, sigma_g=0.0), 0)
     assert unfished.risk == pytest.approx((1 - 0.95**4) / (1 - 0.95**90))
 
 
