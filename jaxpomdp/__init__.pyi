@@ -61,6 +61,7 @@ from .management.closed_loop.operating.protocol import StockStart as StockStart
 from .management.closed_loop.operating.protocol import StockYear as StockYear
 from .management.closed_loop.operating.surplus_production import SurplusProduction as SurplusProduction
 from .management.closed_loop.results import ClosedLoop as ClosedLoop
+from .management.environments import environment as environment
 from .management.planning.hidden_draws import FittedProblem as FittedProblem
 from .management.procedures.empirical import ConstantCatch as ConstantCatch
 from .management.procedures.empirical import RbRule as RbRule
@@ -75,14 +76,16 @@ from .reporting.closed_loop_plots import plot_trajectories as plot_trajectories
 from .reporting.policy_maps import plot_policy as plot_policy
 from .reporting.report import write_report as write_report
 from .runtime import configure as configure
+from .simulation.api import simulate as simulate
 from .simulation.exact import evaluate as evaluate
 from .simulation.filter import update_belief as update_belief
 from .simulation.forecasts import forecast as forecast
 from .simulation.hindcast import hindcast as hindcast
 from .simulation.long_run import LongRun as LongRun
 from .simulation.long_run import long_run as long_run
-from .simulation.rollouts import Simulation as Simulation
-from .simulation.rollouts import simulate as simulate
+from .simulation.results import Episodes as Episodes
+from .simulation.results import Simulation as Simulation
+from .simulation.to_gymnasium import to_gymnasium as to_gymnasium
 from .solvers.api import solve as solve
 from .solvers.api import solve_average as solve_average
 from .solvers.constrained.api import solve_constrained as solve_constrained
@@ -97,3 +100,12 @@ from .solvers.solutions import POMDPSolution as POMDPSolution
 from .solvers.stopping import Progress as Progress
 
 __version__: str
+from .management.closed_loop.environment import ManagedYear as ManagedYear
+from .management.closed_loop.operating.family import StockFamily as StockFamily
+from .management.procedures.recurrent import NeuralProcedure as NeuralProcedure
+from .optimisation.api import optimise_policy as optimise_policy
+from .optimisation.networks import NeuralPolicy as NeuralPolicy
+from .optimisation.result import OptimisedPolicy as OptimisedPolicy
+from .optimisation.result import SearchProgress as SearchProgress
+from .simulation.environments import Environment as Environment
+from .simulation.environments import Step as Step

@@ -25,8 +25,10 @@ from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.matching import by_name, matching_points, matching_states
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.problems.policies import TabularPolicy
+from jaxpomdp.simulation.problem_environment import Start, start_distribution
 from jaxpomdp.simulation.records import check_records, filter_series
-from jaxpomdp.simulation.rollouts import SEEDS, Start, start_distribution, variable_columns
+from jaxpomdp.simulation.results import variable_columns
+from jaxpomdp.simulation.rollouts import SEEDS
 from jaxpomdp.solvers.api import working_elements
 
 if TYPE_CHECKING:

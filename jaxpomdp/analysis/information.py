@@ -16,7 +16,7 @@ from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.observations import Observation
 from jaxpomdp.problems.operators import Transition
 from jaxpomdp.problems.sparse import Sparse, as_scipy
-from jaxpomdp.simulation.rollouts import simulate
+from jaxpomdp.simulation.api import simulate
 from jaxpomdp.solvers.api import solve
 from jaxpomdp.solvers.solutions import POMDPSolution
 

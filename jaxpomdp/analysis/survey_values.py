@@ -11,7 +11,7 @@ from jaxpomdp.numerics.rounding import format_bounds
 from jaxpomdp.problems.models import POMDP
 from jaxpomdp.problems.observations import Observation
 from jaxpomdp.problems.repeated import Repeated
-from jaxpomdp.simulation.rollouts import simulate
+from jaxpomdp.simulation.api import simulate
 from jaxpomdp.solvers.api import solve
 from jaxpomdp.solvers.solutions import POMDPSolution
 

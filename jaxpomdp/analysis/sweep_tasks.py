@@ -1,4 +1,4 @@
-"""What a sweep does with each member: solve the problem that `build` makes, or summarise its closed loop."""
+"""What a sweep does with each member: solve the problem that `build` makes, or tabulate its result."""
 
 import collections
 import dataclasses
@@ -14,13 +14,15 @@ from jaxpomdp.analysis.build_functions import as_problem, build_problem, call_bu
 from jaxpomdp.errors import InputError
 from jaxpomdp.management.closed_loop.results import ARRAYS_HELD, ClosedLoop
 from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.optimisation import result as optimised
 from jaxpomdp.problems.models import POMDP, Problem
-from jaxpomdp.simulation import rollouts
+from jaxpomdp.simulation import api as simulation
 from jaxpomdp.solvers import api, stopping
 from jaxpomdp.solvers.solutions import Solution
 from jaxpomdp.solvers.stepwise import Stepwise
 
 SOLVED_COLUMNS = ("lower", "upper", "converged", "status", "simulated", "simulated_se")
+_OPTIMISED_COLUMNS = ("value", "standard_error", "cost", "cost_standard_error", "start_value", "status")
 
 Members = dict[str, Float[np.ndarray, " member"]]  # Each parameter's value in each member.
 Results = dict[str, Any]  # What a task's `run` gives, for one member or with a leading axis of members.
@@ -29,6 +31,26 @@ Results = dict[str, Any]  # What a task's `run` gives, for one member or with a 
 def parameters_of(members: Members, member: int) -> dict[str, float]:
     """One member's values."""
     return {name: float(values[member]) for name, values in members.items()}
+
+
+def _each_solution(results: Results) -> tuple[Any, ...]:
+    def solution_of(member: int) -> Any:
+        return jax.tree.map(lambda array: jnp.asarray(array[member]), results["solution"])
+
+    return tuple(map(solution_of, range(len(results["status"]))))
+
+
+def _why_runs_fail(build: Callable[..., Any], parameters: dict[str, float]) -> str:
+    try:
+        call_build(build, parameters)
+    except InputError as error:
+        return str(error)
+    return "its runs are not finite"
+
+
+def _beside(members: Members, figures: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A parameter that has the name of a column is kept beside it."""
+    return {f"{name}_parameter" if name in figures else name: values for name, values in members.items()} | figures
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,7 +86,7 @@ class Solving:
             results["policy_cost"] = solution.cost
         if self.simulate:
             simulate_options = {} if self.simulate is True else self.simulate
-            values = rollouts.simulate(problem, solution, **simulate_options).value[0]
+            values = simulation.simulate(problem, solution, **simulate_options).value[0]
             results["simulated"] = values.mean()
             results["simulated_se"] = values.std() / max(values.size - 1, 1) ** 0.5
         return results | {"status": solution.status, "solution": solution if self.keep_solutions else None}
@@ -89,11 +111,7 @@ class Solving:
 
     def solutions(self, results: Results) -> tuple[Solution, ...] | None:
         """All the members' solutions, if they were kept."""
-
-        def solution_of(member: int) -> Solution:
-            return jax.tree.map(lambda array: jnp.asarray(array[member]), results["solution"])
-
-        return tuple(map(solution_of, range(len(results["status"])))) if self.keep_solutions else None
+        return _each_solution(results) if self.keep_solutions else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -112,24 +130,47 @@ class _Summarising:
         return np.isnan(results["prob1"]).any(-1)
 
     def why_invalid(self, parameters: dict[str, float]) -> str:
-        try:
-            call_build(self.build, parameters)
-        except InputError as error:
-            return str(error)
-        return "its runs are not finite"
+        return _why_runs_fail(self.build, parameters)
 
     def columns(self, members: Members, results: Results) -> dict[str, np.ndarray]:
         names = {"procedure": np.tile(self.procedures, len(results["prob1"]))}
         summary = names | {name: by_member.ravel() for name, by_member in results.items()}
-        # A parameter that has the name of a column is kept beside it.
-        parameters = {f"{name}_parameter" if name in summary else name: values for name, values in members.items()}
-        return {name: values.repeat(len(self.procedures)) for name, values in parameters.items()} | summary
+        return _beside({name: values.repeat(len(self.procedures)) for name, values in members.items()}, summary)
 
     def solutions(self, results: Results) -> None:
         return None
 
 
-Task = Solving | _Summarising
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Optimising:
+    """The same methods, for `optimise_policy`."""
+
+    build: Callable[..., Any]
+    traced_build: Callable[[dict[str, Array]], Any]
+    member_bytes: int
+    keep_solutions: bool
+
+    def run(self, parameters: dict[str, Array]) -> Results:
+        best = self.traced_build(parameters)
+        return {name: getattr(best, name) for name in _OPTIMISED_COLUMNS} | {
+            "solution": best if self.keep_solutions else None
+        }
+
+    def is_invalid(self, results: Results) -> Bool[np.ndarray, "*member"]:
+        return results["status"] == optimised.STATUSES.index("invalid")
+
+    def why_invalid(self, parameters: dict[str, float]) -> str:
+        return _why_runs_fail(self.build, parameters)
+
+    def columns(self, members: Members, results: Results) -> dict[str, np.ndarray]:
+        results = results | {"status": np.array(optimised.STATUSES)[results["status"]]}
+        return _beside(members, {name: results[name] for name in _OPTIMISED_COLUMNS})
+
+    def solutions(self, results: Results) -> tuple[Any, ...] | None:
+        return _each_solution(results) if self.keep_solutions else None
+
+
+Task = Solving | _Summarising | _Optimising
 
 
 def task_for(
@@ -144,15 +185,18 @@ def task_for(
     @jax.jit
     def traced_build(parameters: dict[str, Array]) -> Any:
         built = call_build(build, parameters)
-        return built if isinstance(built, ClosedLoop) else as_problem(built)
+        return built if isinstance(built, ClosedLoop | optimised.OptimisedPolicy) else as_problem(built)
 
     built = traced_build.eval_shape({name: jax.ShapeDtypeStruct((), working_dtype()) for name in members})
     itemsize = working_dtype().itemsize
-    if not isinstance(built, ClosedLoop):
+    if isinstance(built, Problem):
         elements = api.working_elements(built) + 2 * sum(leaf.size for leaf in jax.tree.leaves(built))
         is_stepwise = "cost" not in options and (isinstance(built, POMDP) or options.get("horizon") is None)
         return Solving(build, traced_build, elements * itemsize, options, simulate, keep_solutions, is_stepwise)
-    if options or simulate or keep_solutions:
-        given = [*options, *["simulate"] * bool(simulate), *["keep_solutions"] * keep_solutions]
-        raise InputError(f"{given[0]} is for a sweep of problems, and build returned a closed loop")
-    return _Summarising(build, traced_build, ARRAYS_HELD * built.stock.size * itemsize, built.procedures)
+    is_loop = isinstance(built, ClosedLoop)
+    if given := [*options, *["simulate"] * bool(simulate), *["keep_solutions"] * (keep_solutions and is_loop)]:
+        found = "a closed loop" if is_loop else "an optimised policy"
+        raise InputError(f"{given[0]} is for a sweep of problems, and build returned {found}")
+    if is_loop:
+        return _Summarising(build, traced_build, ARRAYS_HELD * built.stock.size * itemsize, built.procedures)
+    return _Optimising(build, traced_build, ARRAYS_HELD * built.replicates * built._years * itemsize, keep_solutions)

@@ -23,6 +23,7 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.management.closed_loop.results import ClosedLoop
 from jaxpomdp.numerics import checks, devices, digests, schedule, threads
 from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.optimisation.result import OptimisedPolicy
 from jaxpomdp.problems.models import Problem
 from jaxpomdp.runs.resumable import Done, Filing, Mapped, resumable_map
 from jaxpomdp.solvers.solutions import Solution
@@ -38,13 +39,13 @@ class Sweep:
     """What `sweep` returns. `to_frame` gives its table.
 
     Attributes:
-        solutions: Each member's solution, in the table's order; None without `keep_solutions`.
+        solutions: Each member's solution or `OptimisedPolicy`, in the table's order; None without `keep_solutions`.
         reused: How many members were taken from the `folder`, and not solved again.
         set_aside: How many results in the `folder` are of other members, problems, options or code.
     """
 
     _columns: dict[str, np.ndarray]
-    solutions: tuple[Solution, ...] | None
+    solutions: tuple[Solution | OptimisedPolicy, ...] | None
     reused: int = 0
     set_aside: int = 0
 
@@ -55,7 +56,7 @@ class Sweep:
             A row for each member, with its parameters, lower, upper, converged and status. For MDPs the
                 bounds are the mean value ∓ `error`. A simulated sweep adds `simulated`, the mean value of
                 the runs, and its standard error `simulated_se`. A sweep of closed loops has a row for each member and
-                procedure instead, with the columns of `ClosedLoop.summary`.
+                procedure instead, with the columns of `ClosedLoop.summary`. One of `optimise_policy` has its result's figures and status.
         """
         import pandas as pd
 
@@ -140,7 +141,7 @@ def _run_members(
 
 
 def sweep(
-    build: Callable[..., Problem | ClosedLoop],
+    build: Callable[..., Problem | ClosedLoop | OptimisedPolicy],
     grid: "Mapping[str, Any] | pd.DataFrame",
     *,
     simulate: bool | Mapping[str, Any] = False,
@@ -157,7 +158,7 @@ def sweep(
 
     Args:
         build: Makes an MDP or POMDP from keyword arguments, which arrive as traced scalars. Or it returns what
-            `closed_loop` does, and the table then has the runs' summary.
+            `closed_loop` or `optimise_policy` does, and the table then has the figures of that.
         grid: A list of values for each parameter; the last varies fastest. Or a DataFrame, whose
             rows are the members.
         simulate: True to simulate each member's policy on its own problem too, or a dict of options for `simulate`.

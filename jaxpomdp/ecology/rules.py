@@ -4,6 +4,7 @@ The three standard rules are named CE (constant escapement), MSY (maximum sustai
 TAC (total allowable catch).
 """
 
+import abc
 from typing import Any
 
 import equinox as eqx
@@ -13,12 +14,22 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpomdp.ecology.reference_points import discounted_optimum
 from jaxpomdp.ecology.transitions import Growth
 from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.parameters import parameter
 
 _TAC_SHARE = 0.8  # The TAC rule is the MSY rule with a precautionary buffer of 20%.
 
 
 class ControlRule(eqx.Module):
     """A built-in harvest control rule. Calling it on surveys gives quotas. None of its parameters may be negative."""
+
+    @abc.abstractmethod
+    def _quota(self, survey: Array) -> Array:
+        """For each survey."""
+
+    def __call__(self, survey: ArrayLike, *memory: None) -> Any:
+        """The quota for each survey. Called as a policy, with a memory too, it hands that back."""
+        quota = self._quota(jnp.asarray(survey))
+        return (quota, *memory) if memory else quota
 
 
 class ConstantEscapement(ControlRule):
@@ -28,13 +39,12 @@ class ConstantEscapement(ControlRule):
         escapement: The stock to leave, in the survey's units.
     """
 
-    escapement: Float[Array, ""]
+    escapement: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
 
     def __init__(self, escapement: ArrayLike) -> None:
         self.escapement = checks.non_negative("escapement", escapement)
 
-    def __call__(self, survey: ArrayLike) -> Float[Array, "..."]:
-        """The quota for each survey."""
+    def _quota(self, survey: Array) -> Array:
         return jnp.maximum(survey - self.escapement, 0)
 
 
@@ -45,13 +55,12 @@ class ConstantFraction(ControlRule):
         fraction: The harvest rate, as a share of the survey.
     """
 
-    fraction: Float[Array, ""]
+    fraction: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
 
     def __init__(self, fraction: ArrayLike) -> None:
         self.fraction = checks.non_negative("fraction", fraction)
 
-    def __call__(self, survey: ArrayLike) -> Float[Array, "..."]:
-        """The quota for each survey."""
+    def _quota(self, survey: Array) -> Array:
         return self.fraction * survey
 
 
@@ -72,18 +81,17 @@ class HockeyStick(ControlRule):
         trigger: The survey above which the full rate applies. If it is not above `limit`, the rate jumps at `limit`.
     """
 
-    fraction: Float[Array, ""]
-    limit: Float[Array, ""]
-    trigger: Float[Array, ""]
+    fraction: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
+    limit: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
+    trigger: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
 
     def __init__(self, fraction: ArrayLike, limit: ArrayLike, trigger: ArrayLike) -> None:
         self.fraction = checks.non_negative("fraction", fraction)
         self.limit = checks.non_negative("limit", limit)
         self.trigger = checks.non_negative("trigger", trigger)
 
-    def __call__(self, survey: ArrayLike) -> Float[Array, "..."]:
-        """The quota for each survey."""
-        return hockey_stick(jnp.asarray(survey), self.fraction, self.trigger, self.limit)
+    def _quota(self, survey: Array) -> Array:
+        return hockey_stick(survey, self.fraction, self.trigger, self.limit)
 
 
 def rules_at(escapement: ArrayLike, harvest_rate: ArrayLike) -> dict[str, ControlRule]:

@@ -1,7 +1,7 @@
 """The base classes of solutions: what a simulator or a file writer needs to know of one, without importing a solver."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,11 +12,19 @@ from numpy.typing import ArrayLike
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.arrays import is_traced
+from jaxpomdp.numerics.arrays import is_traced, nearest
+from jaxpomdp.numerics.derivatives import without_gradient
+from jaxpomdp.numerics.trees import ShapeError, as_vector, shaped
+from jaxpomdp.problems.following import Knowledge, follow
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.limits import ActionRange
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.problems.observations import MixedObservability
+
+_ROUNDED = (
+    "a solution rounds its observation to its grid, so has no gradient; take differences with the same seed, or use "
+    "jp.optimise_policy with a smooth policy such as jp.NeuralPolicy"
+)
 
 
 class TabularPolicy(eqx.Module):
@@ -28,6 +36,32 @@ class TabularPolicy(eqx.Module):
     @abc.abstractmethod
     def grids(self) -> Grids:
         """What the states and actions stand for."""
+
+    @property
+    def _years(self) -> float:
+        """How many years it can be followed for."""
+        return len(self.policy) if self.policy.ndim == 2 else float("inf")
+
+    def __call__(self, observation: Any, memory: Int[Array, ""] | None) -> tuple[Array, Int[Array, ""]]:
+        """As a policy: the value of the action at the nearest grid point, and the next year's number.
+
+        The observation is a dict or a named tuple of the variables, or else holds their values in order.
+        """
+        axes, (policy, observation) = self.grids.axes, without_gradient((self, observation), _ROUNDED)
+        named = observation._asdict() if hasattr(observation, "_asdict") else observation
+        if isinstance(named, Mapping) and (len(named) > 1 or len(axes) > 1):
+            if missing := [axis.name for axis in axes if axis.name not in named]:
+                raise ShapeError(f"the observation has {', '.join(named)}; the solution needs {missing[0]}")
+            values = [as_vector(named[axis.name]) for axis in axes]
+        else:
+            values = list(shaped("the observation", as_vector(observation), np.zeros((len(axes), 1))))
+        state: Any = 0
+        for axis, value in zip(axes, values, strict=True):
+            distance = ((axis.points.reshape(len(axis.points), -1) - value[None, :]) ** 2).sum(1)
+            state = state * len(axis.points) + distance.argmin()
+        year = jnp.int32(0) if memory is None else memory
+        by_year = jnp.atleast_2d(policy.policy)
+        return self.grids.actions[by_year[jnp.minimum(year, len(by_year) - 1), state]], year + 1
 
     def _in_year(self, t: int) -> Int[np.ndarray, " state"]:
         """The action in each state in the year `t`, which matters only with a horizon."""
@@ -66,10 +100,37 @@ class StatePolicy(TabularPolicy):
         return self.problem.grids
 
 
-class BeliefPolicy(eqx.Module):
-    """A policy that acts on beliefs, which are filtered with `problem`."""
+class POMDPPolicy(eqx.Module):
+    """A policy that remembers what it has done and seen, in the terms of `problem`."""
 
     problem: POMDP
+
+    @property
+    def _years(self) -> float:
+        """How many years it can be followed for."""
+        return float("inf")
+
+    @abc.abstractmethod
+    def _choose(self, known: Knowledge, observation: Int[Array, " replicate"]) -> tuple[Array, Array]:
+        """Each replicate's action and next node, given this year's belief."""
+
+    def __call__(self, observation: ArrayLike, memory: Knowledge | None) -> tuple[Array, Knowledge]:
+        """As a policy: the value of the action, and what it then knows. An observation counts as the nearest on its grid.
+
+        The first action is taken from the start belief, without the first observation. With a choice of surveys, the
+        action is an index.
+        """
+        policy, seen = without_gradient(
+            (self, shaped("the observation", as_vector(observation), np.zeros(1))), _ROUNDED
+        )
+        grids = self.problem.grids
+        known = Knowledge.at_start(self.problem, 1, isinstance(self, BeliefPolicy)) if memory is None else memory
+        known = follow(policy, known, nearest(grids.observations, seen))
+        return grids.actions[known.action[0]] if grids.names.surveys is None else known.action[0], known
+
+
+class BeliefPolicy(POMDPPolicy):
+    """A policy that acts on beliefs, which are filtered with `problem`."""
 
     @property
     def horizon(self) -> float:
@@ -94,6 +155,17 @@ class BeliefPolicy(eqx.Module):
         """As `act`, given each belief's allowed actions if the policy's own problem has limits on change."""
         action = self.act(beliefs, year)
         return action if allowed is None else allowed.clip(action)
+
+    @property
+    def _years(self) -> float:
+        return self.horizon
+
+    def _choose(self, known: Knowledge, observation: Int[Array, " replicate"]) -> tuple[Array, Array]:
+        assert known.belief is not None
+        limits, year = self.problem.change_limits, known.years_done
+        allowed = None if limits is None else limits.in_year(year, known.action, observation)
+        beliefs = known.belief.astype(jnp.float32)  # That can only confuse near ties.
+        return self._act_within(beliefs, year, allowed), known.node
 
     def _check_runs_from(self, truth: Problem, start: Float[Array, " state"]) -> None:
         """Refuse a simulation that could lead where the policy has no action. A solver's has one everywhere."""
@@ -157,14 +229,16 @@ class ControllerTables(NamedTuple):
     next_node: Int[Array, "node observation"]
 
 
-class ControllerPolicy(eqx.Module):
+class ControllerPolicy(POMDPPolicy):
     """A policy that follows a finite-state controller for `problem`, and needs no beliefs."""
-
-    problem: POMDP
 
     @abc.abstractmethod
     def _tables(self) -> ControllerTables:
         """The controller."""
+
+    def _choose(self, known: Knowledge, observation: Int[Array, " replicate"]) -> tuple[Array, Array]:
+        action, next_node = map(jnp.asarray, self._tables())
+        return action[known.node, observation], next_node[known.node, observation]
 
     def next_action(self, observations: Sequence[int] = ()) -> int:
         """Follow the policy through the years so far, and choose the next action.

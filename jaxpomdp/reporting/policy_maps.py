@@ -1,7 +1,8 @@
-"""Maps of a policy over two variables."""
+"""Maps of a solution over two variables, and plots of any policy against its observations."""
 
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,14 +15,19 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.numerics import trees
+from jaxpomdp.optimisation.result import OptimisedPolicy
 from jaxpomdp.problems.grids import Grids, Variable
 from jaxpomdp.problems.policies import TabularPolicy
 from jaxpomdp.reporting.figures import PALETTE, style_axes, with_literal_text
+from jaxpomdp.simulation.api import simulate
+from jaxpomdp.simulation.results import Episodes, Simulation
 
 # Limits on what stays legible.
 _MAX_PANELS = 36
 _MAX_COLUMNS = 4
 _MAX_NAMED_TICKS = 20
+_MAX_DOTS = 4000  # For each policy.
 
 
 def _choose_plotted(
@@ -121,13 +127,54 @@ def _empty_panels(titles: list[str], xlabel: str, ylabel: str) -> Figure:
     return figure
 
 
+def _plot_runs(runs: Episodes | Simulation, x: str | None, y: str | None) -> Figure:
+    """A dot for each year. A policy with a memory need not act alike on the same observation, so there is no one line."""
+    if isinstance(runs, Simulation):
+        seen, acts = {"survey": np.asarray(runs.survey)}, {"quota": np.asarray(runs.quota)}
+        if len(runs._grids.axes) > 1:
+            seen = {
+                name: column.reshape(runs.stock.shape)
+                for name, column in runs._grids.columns(np.asarray(runs.stock, int)).items()
+            }
+        running = np.ones(runs.stock.shape, bool)
+    else:
+        seen, acts = (trees.columns(name, getattr(runs, name), 3) for name in ("observation", "action"))
+        seen = {re.sub(r"^observation_(?=\D)", "", name): values for name, values in seen.items()}
+        running = np.asarray(runs.running)
+    for name in filter(None, (x, y)):
+        check_choice("observation", name, seen)
+    shown = [name for name in (x, y) if name] or list(seen)
+    if len(shown) * len(acts) > _MAX_PANELS:
+        raise InputError(f"there would be {len(shown) * len(acts)} panels, and the limit is {_MAX_PANELS}; give x or y")
+    figure = Figure(figsize=(max(3 * len(shown), 5), 2.8 * len(acts) + 0.6), layout="constrained")
+    panels = figure.subplots(len(acts), len(shown), squeeze=False, sharex="col", sharey="row")
+    for place, (policy, colour) in enumerate(zip(runs.policies, itertools.cycle(PALETTE))):
+        dots = np.random.default_rng(0).permutation(np.flatnonzero(running[place]))[:_MAX_DOTS]
+        for panel, (action, name) in zip(panels.flat, itertools.product(acts, shown), strict=True):
+            across, up = seen[name][place].ravel()[dots], acts[action][place].ravel()[dots]
+            panel.scatter(across, up, s=5, color=colour, alpha=0.3, linewidths=0, rasterized=True)
+            style_axes(panel, name, action).label_outer()
+    if len(runs.policies) > 1:
+        patches = [Patch(color=colour) for _, colour in zip(runs.policies, itertools.cycle(PALETTE))]
+        figure.legend(patches, runs.policies, loc="outside lower center", ncols=4, frameon=False)
+    return with_literal_text(figure)
+
+
 def plot_policy(
-    solution: TabularPolicy, x: str | None = None, y: str | None = None, *, t: int = 0, **fixed: Any
+    solution: TabularPolicy | OptimisedPolicy | Episodes | Simulation,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    t: int = 0,
+    **fixed: Any,
 ) -> Figure:
     """Draw the action over two variables, with a panel for each combination of the others.
 
+    Any other policy is drawn as it acts in simulated years, with a panel for each part of the action against each
+    observation, or against `x` and `y` alone.
+
     Args:
-        solution: An MDP's solution, or the result of `solve_passive`.
+        solution: An MDP's solution, or the result of `solve_passive`. Or that of `optimise_policy`, or of `simulate`.
         x: The variable along the horizontal axis; by default the first that is not otherwise used.
         y: The variable along the vertical axis; by default the next. If none is left, the action is drawn as a line.
         t: The year, for a solution with a horizon.
@@ -139,8 +186,18 @@ def plot_policy(
     Raises:
         InputError: If the solution is a POMDP's, a variable is unknown, or there would be over 36 panels.
     """
+    if isinstance(solution, OptimisedPolicy):
+        replicates = max(_MAX_DOTS // solution._years, 2)
+        solution = simulate(solution._environment, solution.policy, years=solution._years, replicates=replicates)
+    if isinstance(solution, Episodes | Simulation):
+        if fixed:
+            raise InputError(f"{next(iter(fixed))} cannot be fixed in simulated runs; choose observations with x and y")
+        return _plot_runs(solution, x, y)
     if not isinstance(solution, TabularPolicy):
-        raise InputError(f"plot_policy takes an MDP's solution, not {type(solution).__name__}")
+        raise InputError(
+            f"plot_policy takes an MDP's solution, not {type(solution).__name__}; for any other policy, give it the "
+            "result of jp.simulate or jp.optimise_policy"
+        )
     grids = solution.grids
     variables = {variable.name: variable for variable in grids.axes}
     plotted = _choose_plotted(variables, x, y, fixed)

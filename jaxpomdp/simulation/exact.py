@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.numerics.arrays import dot, is_traced
+from jaxpomdp.numerics.arrays import dot, interpolation_weights, is_traced
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems import chains
 from jaxpomdp.problems.models import MDP, POMDP, Problem, refuse_restricted
-from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy
-from jaxpomdp.simulation.policies import Policy, lookup_table
+from jaxpomdp.problems.policies import POMDPPolicy, TabularPolicy
+from jaxpomdp.simulation.policies import Policy, lookup_table, rule_quotas
 
 
 def policy_by_state(
@@ -65,18 +65,30 @@ def check_evaluable(problem: Problem, years: int | None) -> None:
         raise InputError("discount is 1, so the total reward may be infinite; give years=, or use jp.long_run")
 
 
-def policy_by_observation(problem: Problem, policy: Policy) -> Float[Array, "observation action"]:
+def split_quotas(problem: Problem, quotas: Float[Array, " observation"]) -> Float[Array, "observation action"]:
+    """π(a | z) that shares each quota between the two actions around it, so as to keep its mean."""
+    order = jnp.argsort(problem.grids.actions)
+    return interpolation_weights(problem.grids.actions[order], quotas)[:, jnp.argsort(order)]
+
+
+def policy_by_observation(problem: Problem, policy: Policy, split: bool = False) -> Float[Array, "observation action"]:
     """π(a | z), for a policy that is memoryless and the same every year. Any other is refused."""
     check_evaluable(problem, years=1)  # Any discount will do.
-    if isinstance(policy, BeliefPolicy | ControllerPolicy):
+    if isinstance(policy, POMDPPolicy):
         raise InputError("a POMDP's policy has a memory, so no exact value by state; use its .lower, or jp.simulate")
+    if split and callable(policy) and not isinstance(policy, TabularPolicy):
+        if getattr(problem, "allowed", None) is not None:
+            raise InputError("this problem forbids some actions, which a split quota could take; leave out split")
+        return split_quotas(problem, rule_quotas(policy, problem.grids.observations))
     actions = lookup_table(problem, policy)
     if actions.ndim != 1:
         raise InputError("a policy with a horizon changes from year to year; use its .values, or jp.simulate")
     return jax.nn.one_hot(actions, problem.reward.shape[1], dtype=problem.reward.dtype)
 
 
-def evaluate(problem: Problem, policy: Policy, *, years: int | None = None) -> Float[Array, " state"]:
+def evaluate(
+    problem: Problem, policy: Policy, *, years: int | None = None, split: bool = False
+) -> Float[Array, " state"]:
     """The exact expected discounted reward of a policy without memory.
 
     Args:
@@ -85,6 +97,8 @@ def evaluate(problem: Problem, policy: Policy, *, years: int | None = None) -> F
             nearest action), an MDP's solution (applied to the survey as if it were exact), or an
             array with an action index for each observation.
         years: Sum over this many years rather than for ever.
+        split: Do not round a rule's quota, but take the action on either side of it, with the chances that keep its
+            mean. The value can then be differentiated with respect to the rule.
 
     Returns:
         The value from each true state.
@@ -104,7 +118,7 @@ def evaluate(problem: Problem, policy: Policy, *, years: int | None = None) -> F
         [2.0, 4.0]
     """
     check_evaluable(problem, years)
-    values = policy_values(problem, policy_by_observation(problem, policy), years)
+    values = policy_values(problem, policy_by_observation(problem, policy, split), years)
     if years is None and not is_traced(values) and np.isnan(values).any():
         raise InputError(
             f"the policy's values did not converge at a discount of {float(problem.discount):.10g}; "

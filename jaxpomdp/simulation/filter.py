@@ -6,22 +6,8 @@ from numpy.typing import ArrayLike
 
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
-from jaxpomdp.numerics.arrays import normalise
+from jaxpomdp.problems.following import condition
 from jaxpomdp.problems.models import POMDP, as_belief
-
-
-def condition(
-    belief: Float[Array, "... state"], likelihood: Float[Array, "... state"]
-) -> tuple[Float[Array, "... state"], Float[Array, "..."]]:
-    """The posterior, which is proportional to belief × likelihood, and the observation's probability.
-
-    If a belief rules the observation out, the likelihood alone decides. If every state rules it
-    out, it is ignored.
-    """
-    joint = belief * likelihood
-    probability = joint.sum(-1, keepdims=True)
-    fallback = jnp.where(likelihood.sum(-1, keepdims=True) > 0, likelihood, belief)
-    return normalise(jnp.where(probability > 0, joint, fallback)), probability[..., 0]
 
 
 def model_weights(problem: POMDP, beliefs: Float[Array, "... state"]) -> Float[Array, "... model"]:

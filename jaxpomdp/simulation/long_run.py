@@ -13,7 +13,7 @@ from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.models import Problem
 from jaxpomdp.simulation.exact import policy_by_observation, policy_by_state
 from jaxpomdp.simulation.policies import Policy
-from jaxpomdp.simulation.rollouts import Start, start_distribution
+from jaxpomdp.simulation.problem_environment import Start, start_distribution
 
 if TYPE_CHECKING:
     import pandas as pd

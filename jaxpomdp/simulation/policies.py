@@ -10,13 +10,37 @@ from jaxtyping import Array, Float, Int
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced, nearest
+from jaxpomdp.numerics.derivatives import without_gradient
 from jaxpomdp.problems import matching
 from jaxpomdp.problems.grids import Grids, check_grids
 from jaxpomdp.problems.models import MDP, Problem
-from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy, TabularPolicy
+from jaxpomdp.problems.policies import BeliefPolicy, ControllerPolicy, POMDPPolicy, TabularPolicy
+from jaxpomdp.simulation.actors import data_arguments, is_random
 
-# A solution; a harvest control rule, from survey values to quotas; or an action index for each observation.
-Policy = BeliefPolicy | ControllerPolicy | TabularPolicy | Callable[[Array], Any] | Any
+# A solution; a rule, from survey values to quotas; an action index for each observation; or any policy of `actors`.
+Policy = POMDPPolicy | TabularPolicy | Callable[..., Any] | Any
+
+DISCRETE = (
+    "a problem's states, surveys and actions are drawn from grids, so a simulation of it has no gradient through them; "
+    "differentiate jp.solve(problem).lower or jp.evaluate(problem, rule, split=True), or take differences with the same "
+    "seed; jp.optimise_policy needs no gradient"
+)
+_ROUNDED = (
+    "a rule's quotas are rounded to the problem's actions, so have no gradient; differentiate "
+    "jp.evaluate(problem, rule, split=True), which shares each between its two neighbours, or use jp.tune_rule"
+)
+
+
+def is_memoryless(policy: Policy) -> bool:
+    """Whether the latest observation alone decides its action, so that it can be brought to a table."""
+    if isinstance(policy, POMDPPolicy | TabularPolicy):
+        return isinstance(policy, TabularPolicy)
+    return not callable(policy) or (data_arguments(policy) == 1 and not is_random(policy))
+
+
+def works_on_grids(policy: Policy) -> bool:
+    """Whether it can be followed in a problem's own indices."""
+    return isinstance(policy, POMDPPolicy) or is_memoryless(policy)
 
 
 def by_name(policies: Policy | Mapping[str, Policy]) -> dict[str, Policy]:
@@ -49,9 +73,7 @@ def _solution_actions(
     return to_problem_action[solution.policy[..., states]]
 
 
-def _rule_actions(
-    grids: Grids, rule: Callable[[Array], Any], surveys: Float[Array, " survey"]
-) -> Int[Array, " survey"]:
+def rule_quotas(rule: Callable[[Array], Any], surveys: Float[Array, " survey"]) -> Float[Array, " survey"]:
     """One quota for all surveys will do only if the rule gives it for each alone, as a constant catch does."""
 
     def quotas_for(surveys: Array) -> Array:
@@ -67,7 +89,7 @@ def _rule_actions(
                 f"survey {surveys[first]:g} alone; it must give one for each (use jnp.maximum, not jnp.max)"
             )
     checks.check_shape("rule(surveys)", quotas.shape, surveys.shape, "survey")
-    return nearest(grids.actions, quotas)
+    return quotas
 
 
 def _listed_actions(grids: Grids, policy: Any, surveys: Float[Array, " survey"]) -> Int[Array, " survey"]:
@@ -97,8 +119,10 @@ def memoryless_actions(
         raise InputError("this policy sets a quota but chooses no survey; judge it on a problem with a single survey")
     if isinstance(policy, TabularPolicy):
         return _solution_actions(problem.grids, policy, surveys)
+    if not is_memoryless(policy):
+        raise InputError("this policy has a memory or is random, so is not a table of actions; use jp.simulate")
     if callable(policy):
-        return _rule_actions(problem.grids, policy, surveys)
+        return nearest(problem.grids.actions, without_gradient(rule_quotas(policy, surveys), _ROUNDED))
     return _listed_actions(problem.grids, policy, surveys)
 
 

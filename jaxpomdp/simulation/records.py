@@ -11,9 +11,10 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import dot, indices, interpolation_weights, nearest, normalise
 from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.problems.following import condition
 from jaxpomdp.problems.models import MDP, Problem
 from jaxpomdp.problems.two_stage import TwoStage
-from jaxpomdp.simulation.filter import condition, model_weights
+from jaxpomdp.simulation.filter import model_weights
 
 
 class Records(NamedTuple):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpomdp as jp
-from jaxpomdp.analysis import sweep_tasks, tuning
+from jaxpomdp.analysis import sweep_tasks
 from jaxpomdp.assessment import settings
 from jaxpomdp.assessment.models.likelihood import CurveLikelihood
 from jaxpomdp.assessment.samplers import nuts as sampler
@@ -31,7 +31,7 @@ def simulators(r):
     problem = small_harvest(r)
     rules = jp.standard_rules(jp.Logistic(r, 1.0), problem.grids.states)
     runs = jp.simulate(problem, {"POMDP": jp.solve(problem), **rules}, years=5, replicates=300)
-    tuned = tuning._climb(problem, lambda y, a: a * y, {"a": r}, r * 0, 5)
+    tuned = jp.evaluate(problem, jp.ConstantFraction(r), split=True)
     beliefs = (
         jp.update_belief(problem, problem.start, 1, 2),
         filter_likelihoods(problem, jnp.ones((3, 16)), jnp.zeros(3)),

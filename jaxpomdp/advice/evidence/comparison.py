@@ -20,9 +20,9 @@ from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis
 from jaxpomdp.management.planning.grid import shared_grid
 from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock
 from jaxpomdp.numerics.threads import in_threads
+from jaxpomdp.simulation.api import simulate
 from jaxpomdp.simulation.forecasts import forecast
 from jaxpomdp.simulation.policies import Policy
-from jaxpomdp.simulation.rollouts import simulate
 
 _CURVES = ("beverton-holt", "logistic", "fox", "pella-tomlinson", "ricker")
 # For a survey's POMDP. Fox and Pella-Tomlinson differ little from the logistic curve, and each costs a compilation.

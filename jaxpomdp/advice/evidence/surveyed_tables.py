@@ -22,12 +22,12 @@ from jaxpomdp.management.planning.filtering import survey_likelihoods
 from jaxpomdp.management.planning.grid import Grid
 from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock, actions_at, is_worthless, solve_repeatably
 from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.problems.following import condition
 from jaxpomdp.problems.models import POMDP
-from jaxpomdp.simulation.filter import condition
 from jaxpomdp.simulation.hindcast import quota_table
 from jaxpomdp.simulation.policies import Policy
 from jaxpomdp.simulation.records import quantiles
-from jaxpomdp.simulation.rollouts import Simulation
+from jaxpomdp.simulation.results import Simulation
 
 _CURVES_PER_GP_DRAW = 20  # Equally likely curves that stand for one draw's normal distribution of curves.
 _NEXT_SURVEY_VALUES = 60  # Enough for a smooth line in the report.

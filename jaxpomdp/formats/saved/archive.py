@@ -1,4 +1,4 @@
-"""The container of saved problems and solutions: a zip of `.npy` arrays and a JSON header, without pickle."""
+"""The container of saved problems, solutions and policies: a zip of `.npy` arrays and a JSON header, without pickle."""
 
 import io
 import json
@@ -14,8 +14,8 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import write_atomically
 from jaxpomdp.numerics.checks import check_memory
 
-FORMAT = "jaxpomdp"
-VERSION = 2  # What is written. Version 1 is a subset of it.
+FORMAT, POLICY_FORMAT = "jaxpomdp", "jaxpomdp-policy"
+VERSIONS = {FORMAT: 2, POLICY_FORMAT: 1}  # What is written. Each earlier version is a subset of it.
 _HEADER_MEMBER = "header.json"
 _FASTEST_COMPRESSION = 1
 # What zipfile, zlib, json and NumPy raise on a damaged file, and what a header without its keys leads to.
@@ -28,14 +28,14 @@ Header = dict[str, Any]  # Values that JSON can hold.
 Arrays = dict[str, Any]  # NumPy or JAX arrays when written, and NumPy arrays when read.
 
 
-def write_archive(path: str | os.PathLike[str], header: Header, arrays: Arrays) -> Path:
+def write_archive(path: str | os.PathLike[str], header: Header, arrays: Arrays, name: str = FORMAT) -> Path:
     """Write an archive atomically, adding the format's name and version to its header."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=_FASTEST_COMPRESSION) as archive:
-        archive.writestr(_HEADER_MEMBER, json.dumps({"format": FORMAT, "version": VERSION, **header}))
-        for name, array in arrays.items():
+        archive.writestr(_HEADER_MEMBER, json.dumps({"format": name, "version": VERSIONS[name], **header}))
+        for key, array in arrays.items():
             # The size of a streamed member is not known in advance, and may pass the 2 GiB that needs Zip64.
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
     return write_atomically(path, buffer.getvalue())
 
@@ -48,11 +48,11 @@ def _check_fits_in_memory(archive: zipfile.ZipFile, path: Path) -> None:
 
 def _read_header(archive: zipfile.ZipFile, path: Path) -> Header:
     header = json.loads(archive.read(_HEADER_MEMBER)) if _HEADER_MEMBER in archive.namelist() else None
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
+    if not isinstance(header, dict) or header.get("format") not in VERSIONS:
         raise InputError(f"{path} was not written by jp.save")
-    if header["version"] > VERSION:
+    if header["version"] > (newest := VERSIONS[header["format"]]):
         raise InputError(
-            f"{path} has format version {header['version']}, newer than this jaxpomdp's {VERSION}; upgrade jaxpomdp"
+            f"{path} has format version {header['version']}, newer than this jaxpomdp's {newest}; upgrade jaxpomdp"
         )
     return header
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpomdp.errors import InputError
-from jaxpomdp.formats.saved.archive import Arrays, read_archive, write_archive
+from jaxpomdp.formats.saved.archive import POLICY_FORMAT, Arrays, read_archive, write_archive
+from jaxpomdp.formats.saved.policies import is_policy, record_policy, restore_policy
 from jaxpomdp.formats.saved.stored_problems import record_problem, restore_problem
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.models import MDP, POMDP, Problem
@@ -21,20 +22,21 @@ from jaxpomdp.solvers.solutions import Solution, restore_solution
 Item = Problem | Solution | ConstrainedSolution | PolicyGraph
 
 
-def save(item: Item, path: str | os.PathLike[str]) -> Path:
-    """Write a problem, or a solution with its problem, to one file, atomically. `load` reads it back.
+def save(item: Any, path: str | os.PathLike[str]) -> Path:
+    """Write a problem, a solution with its problem, or a policy to one file, atomically. `load` reads it back.
 
     The file is a zip archive of `.npy` arrays and a JSON header. Nothing is pickled.
 
     Args:
-        item: An `MDP` or a `POMDP`, or a solution or a policy graph of one. Save a `Frontier`'s one at a time.
+        item: An `MDP` or a `POMDP`, or a solution or a policy graph of one. Save a `Frontier`'s one at a time. Or
+            a network, a rule, a procedure or any other policy that is a pytree of numbers.
         path: The file. Its usual suffix is `.jaxpomdp`.
 
     Returns:
         The path of the file.
 
     Raises:
-        InputError: If the item is a batch, or neither a problem nor a solution.
+        InputError: If the item is a batch, or none of these.
 
     Examples:
         >>> import jaxpomdp as jp
@@ -46,8 +48,11 @@ def save(item: Item, path: str | os.PathLike[str]) -> Path:
         ('converged', [0, 1])
     """
     if not isinstance(item, Item):
+        if is_policy(item):
+            return write_archive(path, *record_policy(item), POLICY_FORMAT)
         raise InputError(
-            f"save takes a problem or a solution, and then a path; it was given a {type(item).__name__} first"
+            f"save takes a problem, a solution or a policy with parameters, and then a path; it was given a "
+            f"{type(item).__name__} first" + ("; save its .policy" if hasattr(item, "policy") else "")
         )
     problem = item if isinstance(item, MDP | POMDP) else item.problem
     if problem.reward.ndim != 2:
@@ -93,29 +98,34 @@ def _restore_answer(problem: Problem, record: Record) -> Item:
     return (restore_constrained if "limit" in record.arrays else restore_solution)(problem, record)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read a problem or a solution that `save` wrote, in JAX's current precision.
+def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
+    """Read a problem, a solution or a policy that `save` wrote, in JAX's current precision.
 
     If that is narrower than the file's, there is a warning, and a solution's bounds are rounded outwards.
 
     Args:
         path: The file.
+        like: For a policy of your own class, one with the same structure. A file holds no code, only its numbers.
 
     Returns:
-        What was saved, which is an `MDP`, a `POMDP`, or a solution or a policy graph of one.
+        What was saved.
 
     Raises:
         InputError: If the file is truncated or damaged, or has a newer format than this version of jaxpomdp.
     """
     header, arrays = read_archive(path)
     try:
-        problem = restore_problem(header, arrays)
-        item: Item = problem
-        if "solution" in header:
-            item = _restore_answer(problem, Record(header["solution"], _in_working_precision(arrays)))
+        if header["format"] == POLICY_FORMAT:
+            item = restore_policy(header, arrays, like, Path(path))
+        else:
+            item = restore_problem(header, arrays)
+            if "solution" in header:
+                item = _restore_answer(item, Record(header["solution"], _in_working_precision(arrays)))
     except (KeyError, TypeError, ValueError) as error:
+        if header["format"] == POLICY_FORMAT and isinstance(error, InputError):
+            raise
         raise InputError(f"{path} is damaged: {error!r}; restore it from a copy") from error
-    if arrays["reward"].itemsize > working_dtype().itemsize:
+    if any(array.dtype.kind == "f" and array.itemsize > working_dtype().itemsize for array in arrays.values()):
         warnings.warn(
             f"{path} holds float64 and is rounded to float32; call jp.configure() first to keep it whole", stacklevel=2
         )

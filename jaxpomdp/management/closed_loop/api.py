@@ -1,13 +1,13 @@
 """`closed_loop`: test procedures against an operating model."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from jaxpomdp.builders.functions import TRACING_ERRORS
-from jaxpomdp.ecology.transitions import Dynamics
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.management.closed_loop.manager import Manager
 from jaxpomdp.management.closed_loop.operating.protocol import OperatingModel
+from jaxpomdp.management.closed_loop.operating.several import Several, as_truth
 from jaxpomdp.management.closed_loop.results import ARRAYS_HELD, ClosedLoop, as_result
 from jaxpomdp.management.closed_loop.running import run_all
 from jaxpomdp.management.closed_loop.world import Scenario
@@ -29,7 +29,7 @@ def unconverged_warnings(runs: ClosedLoop) -> list[str]:
 
 
 def closed_loop(
-    truth: OperatingModel,
+    truth: OperatingModel | Sequence[OperatingModel] | Mapping[str, OperatingModel],
     procedures: Mapping[str, Procedure],
     *,
     years: int = 50,
@@ -55,7 +55,8 @@ def closed_loop(
     differentiated, and should have no side effects. Any other is called from Python, with NumPy arrays.
 
     Args:
-        truth: An operating model, such as `AgeStructured`, `SurplusProduction` or what `Fit.operating_model` gives.
+        truth: An operating model, such as `AgeStructured`, `SurplusProduction`, a `StockFamily` or what
+            `Fit.operating_model` gives. Or a list or a dict of them, which the replicates take in turn.
         procedures: By name.
         years: The number of managed years.
         replicates: The number of runs of each procedure. A replicate is the same however many there are.
@@ -86,9 +87,7 @@ def closed_loop(
         >>> runs.summary()["prob2"].round().tolist()
         [0.0, 1.0]
     """
-    if not isinstance(truth, OperatingModel):
-        remedy = "use fit.operating_model()" if isinstance(truth, Dynamics) else "it must be a jp.OperatingModel"
-        raise InputError(f"truth is a {type(truth).__name__}; {remedy}")
+    truth = as_truth(truth)
     if not isinstance(procedures, Mapping) or not procedures or not all(isinstance(name, str) for name in procedures):
         raise InputError("procedures must be a dictionary of at least one by its name, as in {'rb': jp.RbRule()}")
     scenario = Scenario.of(years, lag, seed, index_bias, index_drift, catch_bias, catch_sd, productivity, change_after)
@@ -102,7 +101,7 @@ def closed_loop(
             "the operating model is traced by JAX, as is any procedure inside jit, grad or a sweep; so they cannot use "
             "their arrays in an `if` or a NumPy call; use jnp.where and jax.numpy"
         ) from error
-    result = as_result(runs, managers, truth.first_year, scenario)
+    result = as_result(runs, managers, truth.first_year, scenario, truth.names if isinstance(truth, Several) else ())
     if not is_traced(result):
         for warning in unconverged_warnings(result):
             warnings.warn(warning, stacklevel=2)

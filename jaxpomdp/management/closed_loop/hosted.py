@@ -7,12 +7,17 @@ import jax
 import numpy as np
 
 from jaxpomdp.management.closed_loop.manager import Manager, Place, Ruling
-from jaxpomdp.management.closed_loop.operating.protocol import OperatingModel
-from jaxpomdp.management.closed_loop.world import Outcome, World, advance
+from jaxpomdp.management.closed_loop.operating.protocol import OperatingModel, StockYear
+from jaxpomdp.management.closed_loop.world import Conditions, Outcome, World, fish
 from jaxpomdp.numerics import retracing
 from jaxpomdp.numerics.compiling import filter_jit
 
-_advance = filter_jit(work="scalars")(advance)
+
+@filter_jit(work="scalars")
+def _advance(truth: OperatingModel, state: Any, quota: Any, now: Conditions) -> tuple[Any, StockYear]:
+    """A year's results, as series of one year."""
+    state, year = fish(truth, state, quota, now)
+    return state, jax.tree.map(lambda values: values[None], year)
 
 
 def first_decision(manager: Manager, world: World, place: Place) -> Ruling:
@@ -41,8 +46,8 @@ def run_hosted(
                     decision = manager.decide(record, decision.memory)
             quota: Any = np.array(decision.quota)[None]  # A copy, since the procedure may write into its own later.
             place.check_quotas(quota, manager.lag, year)
-            now: Any = jax.tree.map(lambda by_year, year=year: by_year[year : year + 1], conditions)
-            state, happened = _advance(truth, state, quota, now)
+            now: Any = jax.tree.map(lambda by_year, year=year: by_year[year], conditions)
+            state, happened = _advance(truth, state, quota[0], now)
             happened = jax.device_get(happened)
             place.check_truth(happened, year)
             record = {name: np.concatenate([record[name], new]) for name, new in manager.series(happened).items()}

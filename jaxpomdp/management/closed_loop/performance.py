@@ -1,13 +1,16 @@
 """The performance statistics that agencies report, each with its Monte Carlo error.
 
 Replicates are independent and their years are not, so every error comes from the spread among replicates. The
-functions take NumPy arrays, which have nothing to compile, or JAX arrays, which can be traced.
+functions take NumPy arrays, which have nothing to compile, or JAX arrays, which can be traced. A share then has the
+derivative of a smooth step.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from jaxpomdp.numerics.derivatives import is_below
 
 Values = Float[np.ndarray | Array, "replicate year"]
 _CLOSURE = 0.01  # Of the MSY. A year with less catch counts as closed, as in FLR.
@@ -51,7 +54,8 @@ def _median(values: Values, counted: Bool[np.ndarray | Array, "replicate year"] 
 class Years(NamedTuple):
     """One procedure's runs in the years to be judged. Amounts are over each replicate's own reference points."""
 
-    is_below_limit: Bool[np.ndarray | Array, "replicate year"]
+    stock: Values  # In its own units, as is the next.
+    b_lim: Float[np.ndarray | Array, "replicate 1"]
     over_b_msy: Values  # The stock.
     over_f_msy: Values  # The fishing.
     catch: Values  # Over the MSY.
@@ -67,13 +71,13 @@ def statistics(years: Years) -> dict[str, Estimate]:
     def share(happens: Any) -> Estimate:
         return _mean(happens.mean(1, dtype=dtype))
 
-    below = years.is_below_limit.astype(dtype)
+    below = is_below(years.stock, years.b_lim)
     is_known = ~xp.isnan(years.earlier_catch)
     earlier = xp.where(is_known, years.earlier_catch, years.catch)
     change = xp.abs(years.catch - earlier)
     return {
         "prob1": share(below),
-        "prob2": _mean(below.max(1)),
+        "prob2": _mean(is_below(xp.sort(years.stock, axis=1)[:, :1], years.b_lim)[:, 0]),
         "prob3": _mean(below[:, below.mean(0).argmax()]),
         "catch_over_msy": _median(years.catch),
         "mean_catch_over_msy": _mean(years.catch.mean(1)),
@@ -82,7 +86,9 @@ def statistics(years: Years) -> dict[str, Estimate]:
         "median_change": _median(
             change / xp.where(earlier > 0, earlier, 1), is_known & (earlier > 0) & years.is_decided[None]
         ),
-        "closures": share(years.catch < _CLOSURE),
-        "kobe_green": share((years.over_b_msy >= 1) & (years.over_f_msy <= 1)),
+        "closures": share(is_below(years.catch, _CLOSURE)),
+        "kobe_green": share(
+            (1 - is_below(years.over_b_msy, 1)) * (1 - is_below(xp.ones_like(years.catch), years.over_f_msy))
+        ),
         "unconverged": share(years.unconverged),
     }

@@ -1,5 +1,6 @@
 """`ClosedLoop`: the runs of several procedures, as users see them."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +43,7 @@ class ClosedLoop(eqx.Module):
         b_msy: The stock that gives it.
         f_msy: The fishing that gives it.
         b_lim: The stock below which a year counts towards the risk.
+        models: The names of the operating models, if there are several. Replicate i had the one at i modulo their number.
     """
 
     procedures: tuple[str, ...] = eqx.field(static=True)
@@ -59,6 +61,26 @@ class ClosedLoop(eqx.Module):
     _past: dict[str, Float[np.ndarray | Array, "replicate year"]]  # The stock, the fishing and the catch on record.
     _scenario: Scenario
     _intervals: tuple[int, ...] = eqx.field(static=True)
+    models: tuple[str, ...] = eqx.field(static=True)
+
+    def by_model(self) -> dict[str, "ClosedLoop"]:
+        """Split the runs of several operating models.
+
+        Returns:
+            For each model that has any, by name, its replicates alone.
+        """
+
+        def runs_of(place: int) -> ClosedLoop:
+            own = slice(place, None, len(self.models))
+            runs = {
+                name: getattr(self, name)[:, own]
+                for name in ("stock", "fishing", "catch", "quota", "index", "_unconverged")
+            }
+            reference = {name: getattr(self, name)[own] for name in ("msy", "b_msy", "f_msy", "b_lim")}
+            past = {name: values[own] for name, values in self._past.items()}
+            return dataclasses.replace(self, **runs, **reference, _past=past, models=())
+
+        return {name: runs_of(place) for place, name in enumerate(self.models[: len(self.msy)])}
 
     def statistics(self, years: tuple[int, int] | None = None) -> dict[str, Float[np.ndarray | Array, " procedure"]]:
         """The figures of `summary` as arrays, which can be traced.
@@ -77,7 +99,8 @@ class ClosedLoop(eqx.Module):
         rows = []
         for i, interval in enumerate(self._intervals):
             judged = performance.Years(
-                is_below_limit=self.stock[i, :, span] < self.b_lim[:, None],
+                stock=self.stock[i, :, span],
+                b_lim=self.b_lim[:, None],
                 over_b_msy=ratios["b_ratio"][i, :, span],
                 over_f_msy=ratios["f_ratio"][i, :, span],
                 catch=ratios["catch_over_msy"][i, :, span],
@@ -123,6 +146,7 @@ class ClosedLoop(eqx.Module):
         Returns:
             A row for each `procedure`, `replicate` and `year`, with `stock`, `fishing`, `catch`, `quota` and `index`;
                 and the first three over their reference points, as `b_ratio`, `f_ratio` and `catch_over_msy`.
+                With several operating models, `model` names each replicate's.
         """
         import pandas as pd
 
@@ -134,6 +158,8 @@ class ClosedLoop(eqx.Module):
         )
         columns = {name: getattr(self, name) for name in ("stock", "fishing", "catch", "quota", "index")}
         columns |= self._ratios(self.stock, self.fishing, self.catch)
+        if self.models:
+            columns["model"] = np.broadcast_to(np.resize(self.models, replicates)[:, None], self.stock.shape)
         return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, rows).reset_index()
 
     def trajectories(self) -> "pd.DataFrame":
@@ -192,7 +218,9 @@ class ClosedLoop(eqx.Module):
             )
 
 
-def as_result(runs: Runs, managers: Mapping[str, Manager], first_year: int, scenario: Scenario) -> ClosedLoop:
+def as_result(
+    runs: Runs, managers: Mapping[str, Manager], first_year: int, scenario: Scenario, models: tuple[str, ...] = ()
+) -> ClosedLoop:
     """Stack the procedures, and put an end to each replicate that collapses."""
     xp: Any = jnp if is_traced(runs) else np
 
@@ -212,5 +240,6 @@ def as_result(runs: Runs, managers: Mapping[str, Manager], first_year: int, scen
         _unconverged=stacked("unconverged"),
         _past={name: getattr(runs.past, name).T for name in true_quantities},
         _scenario=scenario,
+        models=models,
         _intervals=tuple(manager.interval for manager in managers.values()),
     )

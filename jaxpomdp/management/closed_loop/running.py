@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpomdp.management.closed_loop.compiled import run_compiled
+from jaxpomdp.management.closed_loop.environment import run_compiled
 from jaxpomdp.management.closed_loop.hosted import first_decision, run_hosted
 from jaxpomdp.management.closed_loop.manager import Manager, Place
 from jaxpomdp.management.closed_loop.operating.protocol import OperatingModel, StockYear

@@ -11,12 +11,18 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.management.closed_loop.operating import chance
-from jaxpomdp.management.closed_loop.operating.protocol import ByYear, OperatingModel, StockStart, StockYear
+from jaxpomdp.management.closed_loop.operating.protocol import (
+    REFERENCE_POINTS,
+    ByReplicate,
+    ByYear,
+    OperatingModel,
+    StockStart,
+    StockYear,
+)
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.numerics.compiling import filter_jit
-
-REFERENCE_POINTS = ("msy", "b_msy", "f_msy", "b_lim", "b_collapse")
+from jaxpomdp.simulation.rollouts import replicate_keys
 
 
 class Scenario(eqx.Module):
@@ -97,9 +103,13 @@ def _as_floats(year: StockYear) -> StockYear:
 @filter_jit(work="scalars")
 def open_world(truth: OperatingModel, scenario: Scenario, replicates: Int[np.ndarray, " replicate"]) -> World:
     """Draw all the chance of the replicates with these numbers. Each depends on its number and the seed alone."""
-    keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(scenario.seed), number))(replicates)
+    return world_of(truth, scenario, replicate_keys(scenario.seed, replicates), replicates)
+
+
+def world_of(truth: OperatingModel, scenario: Scenario, keys: chance.Keys, numbers: Any) -> World:
+    """Likewise from the replicates' keys."""
     truth_keys, fleet_keys = chance.split(keys, 2)
-    start = truth.start(truth_keys, scenario.years)
+    start = truth._start_numbered(truth_keys, numbers, scenario.years)
     if not isinstance(start, StockStart):
         raise InputError(f"the operating model's start returned a {type(start).__name__}; it must be a jp.StockStart")
     _check_shapes("past", start.past, (None, keys.size), "year, replicate")
@@ -118,18 +128,11 @@ def open_world(truth: OperatingModel, scenario: Scenario, replicates: Int[np.nda
     return World(start.state, _as_floats(start.past), conditions, reference)
 
 
-def advance(truth: OperatingModel, state: Any, quota: ByYear, conditions: Conditions) -> tuple[Any, StockYear]:
-    """Fish through some years."""
-
-    def one_year(state: Any, given: tuple[Array, Conditions]) -> tuple[Any, StockYear]:
-        quota, now = given
-        state, year = truth.step(state, quota * now.catch_factor, now.productivity, now.draws)
-        _check_shapes("step", year, quota.shape, "replicate")
-        return state, _as_floats(
-            StockYear(year.stock, year.fishing, year.catch, year.index * now.catchability, year.other)
-        )
-
-    return jax.lax.scan(one_year, state, (quota, conditions))
+def fish(truth: OperatingModel, state: Any, quota: ByReplicate, now: Conditions) -> tuple[Any, StockYear]:
+    """One year, under that year's conditions."""
+    state, year = truth.step(state, quota * now.catch_factor, now.productivity, now.draws)
+    _check_shapes("step", year, quota.shape, "replicate")
+    return state, _as_floats(StockYear(year.stock, year.fishing, year.catch, year.index * now.catchability, year.other))
 
 
 def published(record: Mapping[str, Any], lag: int) -> dict[str, Any]:

@@ -20,10 +20,11 @@ from jaxpomdp.management.planning.grid import Grid, choose_grid, lost_stock, may
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.threads import lazy
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.simulation.api import simulate
 from jaxpomdp.simulation.exact import evaluate, start_value
 from jaxpomdp.simulation.policies import Policy, memoryless_actions
 from jaxpomdp.simulation.records import quantiles
-from jaxpomdp.simulation.rollouts import Simulation, simulate
+from jaxpomdp.simulation.results import Simulation
 from jaxpomdp.solvers.api import solve
 from jaxpomdp.solvers.solutions import POMDPSolution
 

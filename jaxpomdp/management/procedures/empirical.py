@@ -11,6 +11,7 @@ from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.management.procedures.limits import checked_limits, within
 from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, last_known, latest, records
 from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.parameters import parameter
 
 # ICES's figures.
 _TREND_CAP = 0.2
@@ -38,7 +39,7 @@ class ConstantCatch(BuiltIn):
         quota: That quota. By default, it is the last catch before management began.
     """
 
-    quota: Float[Array, ""] | None
+    quota: Float[Array, ""] | None = eqx.field(metadata=parameter(low=0))
 
     def __init__(self, quota: float | None = None) -> None:
         self.quota = None if quota is None else checks.between("quota", quota, 0, np.inf)
@@ -69,7 +70,7 @@ class TwoOverThree(BuiltIn):
         interval: The years that a quota holds.
     """
 
-    buffer: Float[Array, ""]
+    buffer: Float[Array, ""] = eqx.field(metadata=parameter(0, 1))
     status: bool = eqx.field(static=True)
     interval: int = eqx.field(static=True)
 
@@ -123,7 +124,7 @@ class RbRule(BuiltIn):
         interval: The years that a quota holds.
     """
 
-    multiplier: Float[Array, ""]
+    multiplier: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
     max_decrease: Float[Array, ""] | None
     max_increase: Float[Array, ""] | None
     lengths: bool = eqx.field(static=True)

@@ -11,6 +11,7 @@ from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.management.procedures import protocol
 from jaxpomdp.management.procedures.protocol import BuiltIn, Procedure, Quota, Record
 from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.parameters import parameter
 
 Limit = Float[Array, ""] | None
 
@@ -49,7 +50,7 @@ class LimitedChange(BuiltIn):
         base: Whether the limits are shares of the last "quota", or of the last "catch".
     """
 
-    procedure: Procedure
+    procedure: Procedure = eqx.field(metadata=parameter())
     max_decrease: Limit
     max_increase: Limit
     reopening: Float[Array, ""]

@@ -18,6 +18,7 @@ from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, reco
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.loops import for_each
+from jaxpomdp.numerics.parameters import parameter
 
 # Each is a median and the standard deviation of the logarithm. K is in units of the largest catch.
 _PRIORS = {"r": (0.5, 1.0), "K": (8.0, 1.0), "sigma_g": (0.1, 0.7), "sigma_m": (0.2, 0.5), "depletion": (0.3, 0.84)}
@@ -77,8 +78,8 @@ class AssessedHockeyStick(BuiltIn):
         interval: The years that a quota holds.
     """
 
-    percentile: Float[Array, ""]
-    trigger: Float[Array, ""]
+    percentile: Float[Array, ""] = eqx.field(metadata=parameter(0.1, 99.9))
+    trigger: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
     priors: Priors
     absolute: bool = eqx.field(static=True)
     interval: int = eqx.field(static=True)

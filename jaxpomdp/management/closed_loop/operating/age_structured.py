@@ -25,6 +25,7 @@ from jaxpomdp.numerics.arrays import is_traced
 
 # How often an outside judgement of the stock's status is right (Fischer and others, 2021), as normal quantiles.
 _GOOD_LOOKS_GOOD, _POOR_LOOKS_POOR = NormalDist().inv_cdf(0.989), NormalDist().inv_cdf(0.422)
+_EMPTY = 1e-9  # Of the unfished stock.
 
 
 class _Draws(NamedTuple):
@@ -68,7 +69,9 @@ class AgeStructured(OperatingModel):
         recruitment_sd: The standard deviation of log recruitment. The noise has a median of one.
         autocorrelation: Of that noise, from one year to the next.
         index_sd: The standard deviation of the index's log error, which has a median of one.
-        length_sd: Likewise for the mean length of the catch.
+        index_power: The index follows the biomass to this power. Below 1, it understates changes.
+        index_drift: The share by which its catchability grows in every year, past and managed.
+        length_sd: The standard deviation of the log error in the mean length of the catch.
         history: "one-way" is 75 years at half of Fmsy, and 25 of a geometric rise to 0.8·Fcrash. "random" runs straight
             from zero to a random share of Fcrash in year 50, and to another in year 100. Or each year's F over Fmsy.
         record: How many of the history's last years a procedure has data for.
@@ -89,6 +92,8 @@ class AgeStructured(OperatingModel):
     _recruitment_sd: Float[Array, ""]
     _autocorrelation: Float[Array, ""]
     _index_sd: Float[Array, ""]
+    _index_power: Float[Array, ""]
+    _index_drift: Float[Array, ""]
     _length_sd: Float[Array, ""]
     _history: chance.History
     _record: int = eqx.field(static=True)
@@ -109,6 +114,8 @@ class AgeStructured(OperatingModel):
         recruitment_sd: float = 0.6,
         autocorrelation: float = 0.0,
         index_sd: float = 0.2,
+        index_power: float = 1.0,
+        index_drift: float = 0.0,
         length_sd: float = 0.2,
         history: str | ArrayLike = "one-way",
         record: int = 40,
@@ -132,6 +139,8 @@ class AgeStructured(OperatingModel):
         self._recruitment_sd = checks.between("recruitment_sd", recruitment_sd, 0, chance.MOST_LOG_SD)
         self._autocorrelation = chance.checked_autocorrelation(autocorrelation)
         self._index_sd = checks.between("index_sd", index_sd, 0, chance.MOST_LOG_SD)
+        self._index_power = checks.between("index_power", index_power, 0, np.inf, ends=False)
+        self._index_drift = checks.between("index_drift", index_drift, -1, 1, ends=False)
         self._length_sd = checks.between("length_sd", length_sd, 0, chance.MOST_LOG_SD)
         self._history = chance.checked_history(history)
         check_count("record", record)
@@ -152,6 +161,7 @@ class AgeStructured(OperatingModel):
         length_weight: tuple[float, float],
         t0: float = -0.1,
         f_ages: tuple[int, int] | None = None,
+        ages: int | None = None,
         **options: Any,
     ) -> Self:
         """Make the stock of Fischer, De Oliveira and Kell (2020), whose schedules all follow from its growth.
@@ -163,6 +173,7 @@ class AgeStructured(OperatingModel):
             length_weight: The a and b of weight = a·length^b.
             t0: The age at which that curve has no length.
             f_ages: The first and last age over which F is a mean. By default F is that of the fully selected ages.
+            ages: The most ages to keep. With this, the other numbers may be traced, as in a `StockFamily` or a sweep.
             **options: Those of the constructor, such as `history`.
 
         Returns:
@@ -175,7 +186,7 @@ class AgeStructured(OperatingModel):
             >>> print(f"{pollack.msy:.1f}")
             48.3
         """
-        schedules = life_history.at_age(linf, k, t0, a50, length_weight, f_ages)
+        schedules = life_history.at_age(linf, k, t0, a50, length_weight, f_ages, ages)
         return cls(**(schedules._asdict() | options), linf=linf)
 
     @property
@@ -220,8 +231,9 @@ class AgeStructured(OperatingModel):
         # The past's errors are drawn backwards from its end, so that a longer record only adds earlier years.
         backwards = self._with_errors(past_keys, recruitment[unrecorded:past_years][::-1])
         past_draws = jax.tree.map(lambda by_year: by_year[::-1], backwards)
+        past_draws = self._with_drift(past_draws, unrecorded - past_years)
         numbers, past = jax.lax.scan(recorded_year, numbers, (fishing[unrecorded:], past_draws))
-        future = self._with_errors(future_keys, recruitment[past_years:])
+        future = self._with_drift(self._with_errors(future_keys, recruitment[past_years:]), 0)
         collapse = chance.COLLAPSE * self._unfished
         return StockStart(numbers, past, future, self.msy, self.b_msy, self.f_msy, self.b_lim, collapse)
 
@@ -239,6 +251,11 @@ class AgeStructured(OperatingModel):
         index, length, status = chance.normals(keys, 3 * len(recruitment)).reshape(-1, 3, keys.size).swapaxes(0, 1)
         return _Draws(recruitment, jnp.exp(self._index_sd * index), jnp.exp(self._length_sd * length), status)
 
+    def _with_drift(self, draws: _Draws, first_year: int) -> _Draws:
+        """Years count from the first that is managed."""
+        year = first_year + np.arange(len(draws.index_error), dtype=draws.index_error.dtype)
+        return draws._replace(index_error=draws.index_error * ((1 + self._index_drift) ** year)[:, None])
+
     def _recruits(self, spawners: Array) -> Array:
         return self._equilibria.alpha * spawners / (self._equilibria.beta + spawners)
 
@@ -248,7 +265,9 @@ class AgeStructured(OperatingModel):
         """One year at a given F, which may be one for all replicates."""
         schedules = self._schedules
         spawners = schedules.spawners(numbers, fishing)
-        index = (schedules.weight * self._survey_selectivity * numbers).sum(0) * draws.index_error
+        surveyed = (schedules.weight * self._survey_selectivity * numbers).sum(0)
+        # The floor keeps the derivative finite in a sea that has been emptied.
+        index = surveyed * jnp.maximum(surveyed, _EMPTY * self._unfished) ** (self._index_power - 1) * draws.index_error
         is_good = (spawners > self.b_msy / 2) & (fishing < self.f_msy)
         looks_poor = jnp.where(is_good, draws.status >= _GOOD_LOOKS_GOOD, draws.status < _POOR_LOOKS_POOR)
         other = {"poor_status": looks_poor.astype(spawners.dtype)}

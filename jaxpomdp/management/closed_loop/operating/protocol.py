@@ -4,10 +4,11 @@ import abc
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float, Key
+from jaxtyping import Array, ArrayLike, Float, Int, Key
 
 ByReplicate = Float[Array, " replicate"]
 ByYear = Float[Array, "year replicate"]
+REFERENCE_POINTS = ("msy", "b_msy", "f_msy", "b_lim", "b_collapse")
 
 
 class StockYear(eqx.Module):
@@ -79,6 +80,12 @@ class OperatingModel(eqx.Module):
         Returns:
             The stock as its management begins.
         """
+
+    def _start_numbered(
+        self, keys: Key[Array, " replicate"], numbers: Int[Array, " replicate"], years: int
+    ) -> StockStart:
+        """For a model that depends on the replicates' numbers too."""
+        return self.start(keys, years)
 
     @abc.abstractmethod
     def step(self, state: Any, catch: ByReplicate, productivity: Float[Array, ""], draws: Any) -> tuple[Any, StockYear]:

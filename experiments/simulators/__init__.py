@@ -1,0 +1,1 @@
+"""Optimising policies through simulators: walleye, three species, and a procedure for data-limited stocks."""
