@@ -119,17 +119,21 @@ def _plot_trade_off(results: pd.DataFrame, path: Path) -> None:
     common.save_figure(figure, path)
 
 
-def chosen_cases(arguments: argparse.Namespace) -> list[tuple[int, Any, str]]:
+def all_cases(folder: Path) -> list[tuple[int, Any, str]]:
     """The seed, the row of stocks.csv and the history of each. With a seed of its own, each case errs independently."""
-    folder = arguments.data / "wklife"
     if not (folder / "stocks.csv").exists():
         raise ValueError(f"{folder} has no stocks.csv; give --data, the folder that docs/studies.md describes")
-    stocks = pd.read_csv(folder / "stocks.csv")
-    if unknown := set(arguments.stocks or ()) - set(stocks["stock"]):
-        raise ValueError(f"unknown stock {min(unknown)!r}; choose from {', '.join(stocks['stock'])}")
-    cases = [(stock, history) for stock in stocks.itertuples() for history in HISTORIES]
-    wanted = arguments.stocks or list(stocks["stock"])
-    return [(seed, stock, history) for seed, (stock, history) in enumerate(cases) if stock.stock in wanted]
+    cases = [(stock, history) for stock in pd.read_csv(folder / "stocks.csv").itertuples() for history in HISTORIES]
+    return [(seed, stock, history) for seed, (stock, history) in enumerate(cases)]
+
+
+def chosen_cases(arguments: argparse.Namespace) -> list[tuple[int, Any, str]]:
+    """Those of the stocks that were asked for."""
+    cases = all_cases(arguments.data / "wklife")
+    codes = list(dict.fromkeys(stock.stock for _, stock, _ in cases))
+    if unknown := set(arguments.stocks or ()) - set(codes):
+        raise ValueError(f"unknown stock {min(unknown)!r}; choose from {', '.join(codes)}")
+    return [case for case in cases if case[1].stock in (arguments.stocks or codes)]
 
 
 def study(arguments: argparse.Namespace) -> None:

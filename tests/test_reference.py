@@ -15,12 +15,13 @@ RESULTS = (
     *("MDPSolution", "AverageSolution", "POMDPSolution", "PassivePolicies", "FilePolicy", "Progress"),
     *("Simulation", "LongRun", "Learning", "Sweep", "TunedRule", "Fit", "Advice", "ClosedLoop"),
     *("ConstrainedMDPSolution", "ConstrainedPOMDPSolution", "Frontier", "FittedProblem", "ModelValues"),
-    *("PolicyGraph", "SurveyValues"),
+    *("PolicyGraph", "SurveyValues", "Episodes", "OptimisedPolicy", "SearchProgress"),
 )
 WITH_EXAMPLES = (
     *("MDP", "POMDP", "harvest_mdp", "harvest_pomdp", "grid_mdp", "lagged", "mix", "standard_rules"),
     *("solve", "solve_average", "simulate", "evaluate", "update_belief", "sweep", "sensitivity", "tune_rule"),
     *("adapt", "fit", "advise", "read_stocks", "read_problem", "save", "closed_loop"),
+    *("Environment", "environment", "optimise_policy", "NeuralPolicy", "StockFamily"),
 )
 
 

@@ -27,7 +27,8 @@ class Survey(NamedTuple):
 class Walleye(jp.Environment):
     """Twenty ages with spasmodic recruitment (Montealegre-Mora and others, arXiv 2412.12400).
 
-    The action is the harvest rate. The reward is the "yield", its power 0.6 ("utility"), or the "trophies" of age 11 up.
+    The action is the harvest rate. The reward is the "yield", its power 0.6 ("utility"), or the number of "trophies",
+    which are aged 11 or more.
     """
 
     objective: str = eqx.field(static=True, default="yield")

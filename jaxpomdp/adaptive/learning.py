@@ -20,11 +20,13 @@ from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics import checks, schedule
 from jaxpomdp.numerics.arrays import dot, nearest
 from jaxpomdp.numerics.compiling import jit
+from jaxpomdp.numerics.derivatives import without_gradient
 from jaxpomdp.numerics.loops import for_each
 from jaxpomdp.problems.grids import Grids
 from jaxpomdp.problems.matching import by_name, matching_points, matching_states
 from jaxpomdp.problems.models import MDP
 from jaxpomdp.problems.policies import TabularPolicy
+from jaxpomdp.simulation.policies import DISCRETE
 from jaxpomdp.simulation.problem_environment import Start, start_distribution
 from jaxpomdp.simulation.records import check_records, filter_series
 from jaxpomdp.simulation.results import variable_columns
@@ -259,7 +261,9 @@ def adapt(
     seed = checks.index("seed", seed, SEEDS)
 
     first_weights = model_weights(weights, names)
-    history = _simulate_runs(problems, truth, table, first_weights, distribution, seed, years, replicates)
+    drawn = eqx.tree_at(lambda own: own.transition, truth, without_gradient(truth.transition, DISCRETE))
+    problems, first_weights, distribution = without_gradient((problems, first_weights, distribution), DISCRETE)
+    history = _simulate_runs(problems, drawn, table, first_weights, distribution, seed, years, replicates)
     reward = truth.reward[history.state, history.action]
     return Learning(
         models=names,

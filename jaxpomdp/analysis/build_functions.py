@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpomdp.builders.functions import TRACING_ERRORS
 from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.numerics.checks import TRACING_ERRORS
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.solvers.api import solve, solve_average
 from jaxpomdp.solvers.constrained.api import solve_constrained

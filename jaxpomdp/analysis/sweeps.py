@@ -56,7 +56,8 @@ class Sweep:
             A row for each member, with its parameters, lower, upper, converged and status. For MDPs the
                 bounds are the mean value ∓ `error`. A simulated sweep adds `simulated`, the mean value of
                 the runs, and its standard error `simulated_se`. A sweep of closed loops has a row for each member and
-                procedure instead, with the columns of `ClosedLoop.summary`. One of `optimise_policy` has its result's figures and status.
+                procedure instead, with the columns of `ClosedLoop.summary`. One of `optimise_policy` has its result's
+                figures and status.
         """
         import pandas as pd
 

@@ -63,7 +63,7 @@ class _Exact(Objective):
     def _value(self, by_observation: Float[Array, "observation action"]) -> Scalar:
         return start_value(self.problem, policy_values(self.problem, by_observation))
 
-    def directions(self, method: int, point: Point, *_: Any) -> tuple[Float[Array, "1 parameter"], Scalar]:  # type: ignore[override]
+    def directions(self, method: int, point: Point, *_: Any) -> tuple[Float[Array, "1 parameter"], Scalar]:
         gradient = jax.grad(lambda point: self._value(split_quotas(self.problem, self._quotas(point))))(point)
         return jnp.nan_to_num(gradient)[None], jnp.zeros((), point.dtype)
 

@@ -10,15 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import working_dtype
 from jaxpomdp.problems.grids import Grids
-
-# What JAX raises when a function needs the actual value of a traced argument.
-TRACING_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 # The arguments that vary together along one axis of a result, such as every variable over the states. Each array has
 # that axis first. An axis with no arguments has length one.
@@ -109,7 +103,7 @@ def tabulate(
         call_all = jax.vmap(call_all, in_axes, axis_size=length)
     try:
         return jax.jit(call_all)(*map(dict, axes))
-    except TRACING_ERRORS as error:
+    except checks.TRACING_ERRORS as error:
         raise InputError(
             f"{what} is traced by JAX, so it cannot use its arguments in an `if`, as a list's index or in a NumPy "
             "call; use jnp.where, JAX arrays and jax.numpy"

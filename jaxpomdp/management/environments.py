@@ -33,8 +33,8 @@ def environment(
     bounds are for acting before any survey.
 
     **An operating model's** observation is the last `catch` and the latest `index`, and its action is the quota. A
-    procedure may stand for a policy, and is given the whole record as in `closed_loop`. The reward is the catch over the
-    MSY, and the cost is 1 in a year below Blim. So the mean cost is the risk `prob1`.
+    procedure may stand for a policy, and is given the whole record as in `closed_loop`. The reward is the catch over
+    the MSY, and the cost is 1 in a year below Blim. So the mean cost is the risk `prob1`.
 
     Args:
         truth: An MDP or a POMDP; or an operating model, or several, as `closed_loop` takes them.

@@ -6,6 +6,7 @@ nothing can be raised about a value, so a bad row or parameter becomes NaN, and 
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -19,6 +20,12 @@ from jaxpomdp.numerics.arrays import is_traced, working_dtype
 ROW_TOLERANCE = 1e-4
 _REAL_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats.
 _ALWAYS_FITS = 1e8  # Bytes. For less, the limit is not looked up.
+# What JAX raises when a function needs the actual value of a traced argument.
+TRACING_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def entry_name(name: str, index: tuple[object, ...]) -> str:

@@ -1,7 +1,7 @@
 """Which of a pytree's numbers an optimiser may move, how far, and in what units.
 
-By default every floating-point leaf is a parameter, without bounds. A module that gives any field the metadata `parameter()`
-has only those as its parameters.
+By default every floating-point leaf is a parameter, without bounds. A module that gives any field the metadata
+`parameter()` has only those as its parameters.
 """
 
 import dataclasses
@@ -76,7 +76,8 @@ class Parameters(eqx.Module):
             if mark:
                 scale = _scale(leaf, mark)
                 rows.append(jnp.stack([scale, (mark.low - leaf) / scale, (mark.high - leaf) / scale]).reshape(3, -1))
-        return cls(structure.unflatten(leaves), *jnp.concatenate(rows, axis=1), marks)
+        scale, low, high = jnp.concatenate(rows, axis=1)
+        return cls(jax.tree.unflatten(structure, leaves), scale, low, high, marks)
 
     def at(self, point: Float[Array, " parameter"]) -> Any:
         """The pytree with these parameters, or the nearest within their bounds."""
@@ -92,7 +93,7 @@ class Parameters(eqx.Module):
             value = value if mark.low == -math.inf else jnp.where(value < mark.low, mark.low, value)
             return value if mark.high == math.inf else jnp.where(value > mark.high, mark.high, value)
 
-        return structure.unflatten(map(moved, leaves, self.marks, moves))
+        return jax.tree.unflatten(structure, map(moved, leaves, self.marks, moves))
 
 
 def count_parameters(tree: Any) -> int:

@@ -1,5 +1,6 @@
 """Arrays in any structure: their shapes, types and names."""
 
+import operator
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ def shaped(name: str, tree: Any, like: Any) -> Any:
     """The tree's leaves as arrays with the shapes of those in `like`. Only axes of length one may come or go."""
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(like)) and isinstance(tree, list | tuple):
         tree = jnp.asarray(tree)
-    if jax.tree.structure(tree) != jax.tree.structure(like):
+    if not operator.eq(jax.tree.structure(tree), jax.tree.structure(like)):
         found, wanted = (jax.tree.map(lambda leaf: f"array{np.shape(leaf)}", one) for one in (tree, like))
         raise ShapeError(f"{name} is {found}; it must be {wanted}")
 
@@ -58,7 +59,7 @@ def columns(name: str, tree: Any, batch_axes: int) -> dict[str, np.ndarray]:
     for path, leaf in jax.tree.leaves_with_path(tree):
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             continue
-        stem = "_".join([name, *(jax.tree_util.keystr([key], simple=True) for key in path)])
+        stem = "_".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
         parts = np.asarray(leaf).reshape(*leaf.shape[:batch_axes], -1)
         for part in range(parts.shape[-1]):
             named[stem if parts.shape[-1] == 1 else f"{stem}_{part}"] = parts[..., part]

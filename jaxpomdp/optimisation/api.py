@@ -5,7 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from jaxpomdp.numerics.trees import choose
 from jaxpomdp.optimisation.ascent import EVOLUTION, GRADIENT, Aim, Point, Scalar, Score
 from jaxpomdp.optimisation.networks import NeuralPolicy
 from jaxpomdp.optimisation.result import METHODS, STATUSES, OptimisedPolicy, SearchProgress
-from jaxpomdp.optimisation.search import CAUTION, Plan, Standing, is_better, score_of, search
+from jaxpomdp.optimisation.search import CAUTION, Plan, Standing, excess, is_better, score_of, search
 from jaxpomdp.optimisation.simulated import Simulated, Sizes
 from jaxpomdp.optimisation.warm_start import warm_start
 from jaxpomdp.problems.models import Problem
@@ -33,7 +33,9 @@ from jaxpomdp.simulation.rollouts import SEEDS, check_faults
 
 # By default a step simulates about so many years, in a number of replicates within the range; and likewise a score.
 _STEP_YEARS, _STEP_REPLICATES = 12_000, (8, 128)
-_SCORE_YEARS, _SCORE_REPLICATES = 400_000, (256, 2048)
+_SCORE_YEARS, _SCORE_REPLICATES = 400_000, (256, 4096)
+# Evolution takes so many times a gradient's replicates, for a like time. With no gradient, it does all the work.
+_PAIRED, _PAIRED_ALONE = 2, 4
 _FRESH_SCORES = 4  # The result's figures come from this many times the replicates of a score.
 _NOT_DIFFERENTIABLE = (
     "optimise_policy has no gradient; hold the policy that it found fixed, and differentiate jp.simulate, which at an "
@@ -44,7 +46,7 @@ _NOT_DIFFERENTIABLE = (
 def _sizes(years: int, replicates: int | None, shared_by: int) -> Sizes:
     in_step = int(np.clip(_STEP_YEARS // years, *_STEP_REPLICATES)) if replicates is None else int(replicates)
     judged = max(int(np.clip(_SCORE_YEARS // years, *_SCORE_REPLICATES)), 2 * in_step)
-    return Sizes(int(years), in_step, -(-judged // shared_by) * shared_by, shared_by)
+    return Sizes(int(years), in_step, _PAIRED * in_step, -(-judged // shared_by) * shared_by, shared_by)
 
 
 def _print_progress(now: SearchProgress) -> None:
@@ -81,7 +83,7 @@ def _fresh_score(objective: Simulated, point: Point, whose: str, in_threads: boo
             _report_fault(later, point, whose)
         return score
 
-    return _pooled(list((threads.in_threads if in_threads else map)(of_block, range(1, 1 + _FRESH_SCORES))))  # type: ignore[operator]
+    return _pooled(list((threads.in_threads if in_threads else map)(of_block, range(1, 1 + _FRESH_SCORES))))
 
 
 @jit("judged", work="brief")
@@ -116,6 +118,63 @@ def _warn(objective: Simulated, standing: Standing, result: OptimisedPolicy, lim
             f"{float(result.cost):.4g} ± {float(result.cost_standard_error):.2g}.",
             stacklevel=3,
         )
+
+
+def _objective(
+    world: Environment, policy: Any, years: int, replicates: int | None, discount: Scalar, seed: Array, shared_by: int
+) -> tuple[Simulated, tuple[int, ...]]:
+    """With the methods that can climb it."""
+    world._actor(policy, years)  # It refuses what is not a policy.
+    if isinstance(policy, POMDPPolicy | TabularPolicy) or not count_parameters(policy):
+        raise InputError(
+            f"the policy, a {type(policy).__name__}, has no parameters to optimise; make it an equinox module with "
+            "floating-point fields, or a jax.tree_util.Partial of a function and its parameters"
+        )
+    sizes = _sizes(years, replicates, shared_by)
+    objective = Simulated(Parameters.of(policy), world, discount, seed, jnp.int32(0), sizes)
+    if objective.has_gradient():
+        return objective, (GRADIENT, EVOLUTION)
+    return dataclasses.replace(objective, sizes=sizes._replace(paired=_PAIRED_ALONE * sizes.replicates)), (EVOLUTION,)
+
+
+class _Candidate(NamedTuple):
+    """A policy, with its score on fresh replicates."""
+
+    policy: Any
+    score: Score
+
+
+def _result(
+    objective: Simulated,
+    given: _Candidate,
+    found: _Candidate,
+    limit: Scalar | None,
+    standing: Standing,
+    ending: str | None,
+) -> OptimisedPolicy:
+    """The better of the two. Here a cost counts as over the limit only if it clearly is."""
+    keeps_given = is_better(given.score, found.score, limit, caution=-CAUTION)
+    policy, score = choose(keeps_given, *eqx.filter((given, found), eqx.is_array))
+    arrays, others = eqx.partition((found.policy, objective.environment), eqx.is_array)
+    reasons: dict[str, Any] = {  # The first that holds is the status.
+        "invalid": jnp.isnan(given.score.value + found.score.value),
+        "infeasible": excess(score, limit, caution=-CAUTION) > 0,
+        **({ending: True} if ending else {"converged": standing.has_converged, "max_steps": True}),
+    }
+    return OptimisedPolicy(
+        value=score.value,
+        standard_error=score.value_se,
+        cost=score.cost,
+        cost_standard_error=score.cost_se,
+        start_value=given.score.value,
+        steps=standing.steps,
+        replicates=_FRESH_SCORES * objective.sizes.judged,
+        _code=jnp.select(list(reasons.values()), list(map(STATUSES.index, reasons))).astype(jnp.int32),
+        _discount=objective.discount,
+        _years=objective.sizes.years,
+        _arrays=(policy, arrays[1]),
+        _others=others,
+    )
 
 
 def optimise_policy(
@@ -180,81 +239,48 @@ def optimise_policy(
         0.5
     """
     began = time.monotonic()
-    for name, count in {
-        "years": years,
-        "steps": steps,
-        "starts": starts,
-        "replicates": 1 if replicates is None else replicates,
-    }.items():
-        check_count(name, count)
-    world = as_environment(environment)._lasting(years)
+    check_count("years", years)
+    check_count("steps", steps)
+    check_count("starts", starts)
+    if replicates is not None:
+        check_count("replicates", replicates)
+    seconds = None if timeout is None else float(checks.non_negative("timeout", timeout))
+    world, seed = as_environment(environment)._lasting(years), checks.index("seed", seed, SEEDS)
     weight = checks.discount_factor(world._discount if discount is None else discount)
     most = None if limit is None else jnp.asarray(checks.between("limit", limit, -np.inf, np.inf))
-    seed = checks.index("seed", seed, SEEDS)
-    world._actor(policy, years)  # It refuses what is not a policy.
-    if isinstance(policy, POMDPPolicy | TabularPolicy) or not count_parameters(policy):
-        raise InputError(
-            f"the policy, a {type(policy).__name__}, has no parameters to optimise; make it an equinox module with "
-            "floating-point fields, or a jax.tree_util.Partial of a function and its parameters"
-        )
+    world, policy, weight, most = without_gradient((world, policy, weight, most), _NOT_DIFFERENTIABLE)
     is_traced = is_staging((world, policy, weight, most, seed))
     if is_traced and (timeout is not None or progress):
         raise InputError("timeout and progress need Python between rounds, so cannot be used inside jit or a sweep")
-    if is_traced:
-        world, policy, weight, most = without_gradient((world, policy, weight, most), _NOT_DIFFERENTIABLE)
-    sizes = _sizes(years, replicates, 1 if is_traced else len(devices.local_devices()))
-    in_threads = not is_traced and sizes.devices == 1 and schedule.current() == schedule.CPU
-    given = Simulated(Parameters.of(policy), world, weight, seed, jnp.int32(0), sizes)
-    origin = jnp.zeros_like(given.parameters.scale)
+    shared_by = 1 if is_traced else len(devices.local_devices())  # A sweep shares its members among them instead.
+    in_threads = not is_traced and shared_by == 1 and schedule.current() == schedule.CPU
+    objective, methods = _objective(world, policy, years, replicates, weight, seed, shared_by)
+    origin, sizes = jnp.zeros_like(objective.parameters.scale), objective.sizes
 
-    with retracing.unchanging(given):
-        start_score = _fresh_score(given, origin, "the policy that was given", in_threads)
-        objective = given
+    with retracing.unchanging(objective):
+        given = _Candidate(objective.parameters.start, _fresh_score(objective, origin, "the policy given", in_threads))
         if isinstance(policy, NeuralPolicy):
             warmed = warm_start(world, policy, weight, most, seed, sizes.years, sizes.replicates)
-            objective = dataclasses.replace(given, parameters=Parameters.of(warmed))
+            objective = dataclasses.replace(objective, parameters=Parameters.of(warmed))
         before_score = time.monotonic()
         score = jax.block_until_ready(score_of(objective, origin))
         score_seconds = time.monotonic() - before_score
-        deadline = None
-        if timeout is not None:
-            deadline = began + float(checks.non_negative("timeout", timeout)) - _FRESH_SCORES * score_seconds
-        plan = Plan(
-            int(steps), int(starts), (GRADIENT, EVOLUTION)[not objective.has_gradient() :], in_threads=in_threads
-        )
-        aim = None if most is None else _aim(most, score, sizes.judged)
         standing, ending = search(
-            objective, plan, origin, score, aim, seed, _reporter(progress, began), deadline, score_seconds
+            objective,
+            Plan(int(steps), int(starts), methods, in_threads=in_threads),
+            origin,
+            score,
+            None if most is None else _aim(most, score, sizes.judged),
+            seed,
+            _reporter(progress, began),
+            None if seconds is None else began + seconds - _FRESH_SCORES * score_seconds,
+            score_seconds,
         )
-        found_score = _fresh_score(objective, standing.best_point, "the policy that was found", in_threads)
-
-    found, others = eqx.partition(objective.parameters.at(standing.best_point), eqx.is_array)
-    keeps_start = is_better(start_score, found_score, most, caution=-CAUTION)
-    arrays, final = choose(
-        keeps_start, (eqx.filter(given.parameters.start, eqx.is_array), start_score), (found, found_score)
-    )
-    code = (
-        STATUSES.index(ending)
-        if ending
-        else jnp.where(standing.has_converged, *map(STATUSES.index, ("converged", "max_steps")))
-    )
-    if most is not None:
-        code = jnp.where(final.cost - CAUTION * final.cost_se > most, STATUSES.index("infeasible"), code)
-    code = jnp.where(jnp.isnan(start_score.value + found_score.value), STATUSES.index("invalid"), code).astype(
-        jnp.int32
-    )
-    world_arrays, world_others = eqx.partition(world, eqx.is_array)
-    result = OptimisedPolicy(
-        *final,
-        start_score.value,
-        standing.steps,
-        _FRESH_SCORES * sizes.judged,
-        code,
-        weight,
-        sizes.years,
-        (arrays, world_arrays),
-        (others, world_others),
-    )
+        point = standing.best_point
+        found = _Candidate(
+            objective.parameters.at(point), _fresh_score(objective, point, "the policy found", in_threads)
+        )
+    result = _result(objective, given, found, most, standing, ending)
     if not is_traced:
         _warn(objective, standing, result, most)
     return result

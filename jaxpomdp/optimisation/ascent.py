@@ -1,4 +1,4 @@
-"""One start's climb: Adam on the value less a price times the cost, with the price moving to hold the cost to its aim."""
+"""One start's climb: Adam on value − price·cost, with the price moving so as to hold the cost to its aim."""
 
 import abc
 from typing import Any, NamedTuple
@@ -43,7 +43,7 @@ class Objective(eqx.Module):
     def directions(
         self, method: int, point: Point, price: Scalar | None, reach: Scalar, key: Key[Array, ""]
     ) -> tuple[Float[Array, "group parameter"], Scalar]:
-        """Some estimates of the gradient of value − price·cost, and one of the cost. `reach` falls from 1 with the rate."""
+        """Estimates of the gradient of value − price·cost, and one of the cost. `reach` falls from 1 with the rate."""
 
     @abc.abstractmethod
     def score(self, point: Point) -> Score:

@@ -30,8 +30,8 @@ class NeuralPolicy(eqx.Module):
     Until it is trained, it takes the action midway between `low` and `high`, or the first choice. Training finds the
     scale of the observations, so they may be in any units.
 
-    A network with a memory counts the years. Trained on runs whose end matters, as it does without a discount, it learns
-    to take more as the end nears, like a solution with a horizon. `simulate` tells it the length of each run.
+    A network with a memory counts the years. Trained on runs whose end matters, as it does without a discount, it
+    learns to take more as the end nears, like a solution with a horizon. `simulate` tells it the length of each run.
 
     Args:
         observations: How many numbers an observation holds, in any structure.

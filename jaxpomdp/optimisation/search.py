@@ -23,7 +23,7 @@ from jaxpomdp.numerics.trees import choose
 from jaxpomdp.optimisation.ascent import EVOLUTION, GRADIENT, Aim, Climber, Objective, Point, Scalar, Score, climb
 
 _ROUNDS = 20
-_HIGHEST_RATES = {GRADIENT: 0.1, EVOLUTION: 0.2}  # In each parameter's own scale.
+_HIGHEST_RATES = {GRADIENT: 0.1, EVOLUTION: 0.35}  # In each parameter's own scale.
 _RATE_FACTORS = (1.0, 0.4, 2.0, 0.15)  # Of the starts that share a method, in turn.
 _LAST_RATE = 0.03  # As a share of a stage's first.
 CAUTION = 2.0  # A checkpoint is within the limit if its cost is so many standard errors below it.
@@ -86,17 +86,16 @@ class _Round(NamedTuple):
     is_late: Any
 
 
-def is_better(one: Score, other: Score, limit: Scalar | None, caution: float = CAUTION) -> Bool[Array, "..."]:
-    """A fault is worst, and then a larger excess over the limit. Otherwise the value decides."""
-    excesses = [
-        jnp.where(
-            jnp.isnan(score.value),
-            jnp.inf,
-            0 if limit is None else jnp.maximum(score.cost + caution * score.cost_se - limit, 0),
-        )
-        for score in (one, other)
-    ]
-    return jnp.where(excesses[0] == excesses[1], one.value > other.value, excesses[0] < excesses[1])
+def excess(score: Score, limit: Scalar | None, caution: float = CAUTION) -> Float[Array, "..."]:
+    """How far the cost is over the limit, with so many standard errors added; infinite for a fault."""
+    over = 0 if limit is None else jnp.maximum(score.cost + caution * score.cost_se - limit, 0)
+    return jnp.where(jnp.isnan(score.value), jnp.inf, over)
+
+
+def is_better(one: Score, other: Score, limit: Scalar | None, caution: float = CAUTION) -> Bool[Array, ""]:
+    """The smaller excess wins, and otherwise the higher value."""
+    first, second = excess(one, limit, caution), excess(other, limit, caution)
+    return jnp.where(first == second, one.value > other.value, first < second)
 
 
 @filter_jit(work="scalars")
@@ -111,7 +110,8 @@ def _climb_together(
 ) -> Climber:
     def one(climber: Climber, rates: Array, seeds: Int[Array, " 3"]) -> Climber:
         # These keys are apart from those of the numbered replicates, on which a policy is judged.
-        key = functools.reduce(jax.random.fold_in, (2**32 - 1, seeds[1], seeds[2]), jax.random.key(seeds[0]))
+        stream = jax.random.fold_in(jax.random.key(seeds[0]), np.uint32(2**32 - 1))
+        key = jax.random.fold_in(jax.random.fold_in(stream, seeds[1]), seeds[2])
         return climb(objective, method, aim, climber, rates, steps, key)
 
     return jax.vmap(one)(climbers, rates, seeds)

@@ -25,7 +25,6 @@ from jaxpomdp.simulation.results import standard_error
 from jaxpomdp.simulation.rollouts import Years, replicate_keys, roll_out, year_weights
 
 _GROUPS = 4  # At least, of a step's replicates. Each gives a direction.
-_PAIRS_PER_REPLICATE = 2  # Of evolution, for each replicate that a gradient would take. Their times are then alike.
 _MOST_PAIRS = 128  # Beyond this, pairs take more replicates each, since a move costs a number for each parameter.
 _MOVE = 0.35  # The standard deviation of evolution's moves at its highest rate. It falls as the rate's fourth root.
 
@@ -34,7 +33,8 @@ class Sizes(NamedTuple):
     """How much is simulated."""
 
     years: int
-    replicates: int  # In a step.
+    replicates: int  # In a step by the gradient.
+    paired: int  # In one by evolution, each of which is run twice.
     judged: int  # Of a score.
     devices: int  # That share the replicates.
 
@@ -77,7 +77,7 @@ class Simulated(Objective):
             keys = self._shared(jax.random.split(key, (groups, -(-self.sizes.replicates // groups))))
             gradients, costs = jax.vmap(jax.grad(self._gain, has_aux=True), (None, None, 0))(point, price, keys)
             return gradients, jnp.nanmean(costs)
-        runs = _PAIRS_PER_REPLICATE * self.sizes.replicates
+        runs = self.sizes.paired
         each = -(-runs // _MOST_PAIRS)
         keys = self._shared(jax.random.split(key, (groups, -(-runs // (groups * each)), 1 + each)))
         directions, costs = jax.vmap(self._evolved, (None, None, None, 0))(point, price, _MOVE * reach**0.25, keys)

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.compiling import filter_jit
 from jaxpomdp.numerics.trees import as_vector, choose
-from jaxpomdp.optimisation.ascent import Scalar
+from jaxpomdp.optimisation.ascent import Scalar, Score
 from jaxpomdp.optimisation.networks import NeuralPolicy
+from jaxpomdp.optimisation.search import excess
 from jaxpomdp.simulation.environments import Environment
 from jaxpomdp.simulation.rollouts import replicate_keys, roll_out
 
@@ -51,8 +52,8 @@ def warm_start(
 
     biases = jnp.asarray(_candidates(policy), policy.output_bias.dtype)
     value, cost, centre, spread = jax.vmap(tried)(biases)
-    excess = jnp.where(jnp.isnan(value), jnp.inf, 0 if limit is None else jnp.maximum(cost - limit, 0))
-    best = jnp.where((excess == excess.min()) & ~jnp.isnan(value), value, -jnp.inf).argmax()
+    over = excess(Score(value, 0 * value, cost, 0 * cost), limit)
+    best = jnp.where((over == over.min()) & ~jnp.isnan(value), value, -jnp.inf).argmax()
     spread = jnp.maximum(spread[best], _LEAST_SPREAD * jnp.abs(centre[best]))
     horizon = jnp.where(discount**years > NEGLIGIBLE_WEIGHT, years, 0).astype(jnp.int32)
     warmed = eqx.tree_at(

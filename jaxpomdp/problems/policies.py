@@ -115,7 +115,7 @@ class POMDPPolicy(eqx.Module):
         """Each replicate's action and next node, given this year's belief."""
 
     def __call__(self, observation: ArrayLike, memory: Knowledge | None) -> tuple[Array, Knowledge]:
-        """As a policy: the value of the action, and what it then knows. An observation counts as the nearest on its grid.
+        """As a policy: the action's value, and what it then knows. An observation counts as the nearest on its grid.
 
         The first action is taken from the start belief, without the first observation. With a choice of surveys, the
         action is an index.

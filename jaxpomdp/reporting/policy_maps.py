@@ -128,7 +128,7 @@ def _empty_panels(titles: list[str], xlabel: str, ylabel: str) -> Figure:
 
 
 def _plot_runs(runs: Episodes | Simulation, x: str | None, y: str | None) -> Figure:
-    """A dot for each year. A policy with a memory need not act alike on the same observation, so there is no one line."""
+    """A dot for each year. With a memory, the same observation need not give the same action."""
     if isinstance(runs, Simulation):
         seen, acts = {"survey": np.asarray(runs.survey)}, {"quota": np.asarray(runs.quota)}
         if len(runs._grids.axes) > 1:
@@ -148,14 +148,15 @@ def _plot_runs(runs: Episodes | Simulation, x: str | None, y: str | None) -> Fig
         raise InputError(f"there would be {len(shown) * len(acts)} panels, and the limit is {_MAX_PANELS}; give x or y")
     figure = Figure(figsize=(max(3 * len(shown), 5), 2.8 * len(acts) + 0.6), layout="constrained")
     panels = figure.subplots(len(acts), len(shown), squeeze=False, sharex="col", sharey="row")
-    for place, (policy, colour) in enumerate(zip(runs.policies, itertools.cycle(PALETTE))):
+    colours = list(itertools.islice(itertools.cycle(PALETTE), len(runs.policies)))
+    for place, colour in enumerate(colours):
         dots = np.random.default_rng(0).permutation(np.flatnonzero(running[place]))[:_MAX_DOTS]
         for panel, (action, name) in zip(panels.flat, itertools.product(acts, shown), strict=True):
             across, up = seen[name][place].ravel()[dots], acts[action][place].ravel()[dots]
             panel.scatter(across, up, s=5, color=colour, alpha=0.3, linewidths=0, rasterized=True)
             style_axes(panel, name, action).label_outer()
     if len(runs.policies) > 1:
-        patches = [Patch(color=colour) for _, colour in zip(runs.policies, itertools.cycle(PALETTE))]
+        patches = [Patch(color=colour) for colour in colours]
         figure.legend(patches, runs.policies, loc="outside lower center", ncols=4, frameon=False)
     return with_literal_text(figure)
 

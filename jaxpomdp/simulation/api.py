@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.numerics import checks, retracing, schedule
@@ -55,12 +55,12 @@ def _run_block(
     return roll_out(environment, actor, replicate_keys(seed, numbers), years)
 
 
-def run_policy(environment: Environment, actor: Actor, seed: Int[Array, ""], years: int, replicates: int) -> Years:
+def _run_policy(environment: Environment, actor: Actor, seed: Int[Array, ""], years: int, replicates: int) -> Years:
     """Run the replicates in equal blocks. Outside `jit`, each core of a CPU takes a block at a time."""
     blocks = math.ceil(replicates / _BLOCK_REPLICATES)
     numbers = np.arange(blocks * math.ceil(replicates / blocks), dtype=np.int32).reshape(blocks, -1)
 
-    def run_block(block: Int[Array, " replicate"]) -> Years:
+    def run_block(block: Int[Any, " replicate"]) -> Years:
         return _run_block(environment, actor, seed, block, years)
 
     if blocks == 1:
@@ -93,7 +93,9 @@ def _by_policy(runs: list[Years], discount: Float[Array, ""]) -> tuple[Years, Ar
     return stacked._replace(notes=[run.notes for run in turned]), value, cost
 
 
-def _simulation(truth: Problem, policies: dict[str, Policy], runs: list[Years], discount: ArrayLike) -> Simulation:
+def _simulation(
+    truth: Problem, policies: dict[str, Policy], runs: list[Years], discount: Float[Array, ""]
+) -> Simulation:
     stacked, value, _ = _by_policy([run._replace(observation=None, action=None) for run in runs], discount)
     return Simulation(
         policies=tuple(policies),
@@ -179,7 +181,7 @@ def simulate(
         own = environment
         if isinstance(problem, MDP | POMDP) and is_memoryless(policy):  # It has nothing else to act on.
             own = dataclasses.replace(environment, survey_first=True)  # type: ignore[call-arg]
-        runs.append(run_policy(own, own._actor(policy, years), seed, years, replicates))
+        runs.append(_run_policy(own, own._actor(policy, years), seed, years, replicates))
         if not is_traced(runs[-1]):
             check_faults(own, runs[-1], f"the policy {name!r}" if len(named) > 1 else "the policy")
     if isinstance(environment, ProblemEnvironment):

@@ -1,7 +1,8 @@
 """The protocol of a simulator.
 
-A user writes `reset` and `step` for one replicate. A rollout calls `_reset_all` and `_step_all`, which take a batch. The
-environments of problems and of operating models write those two instead, since their arithmetic is laid out for one.
+A user writes `reset` and `step` for one replicate. A rollout calls `_reset_all` and `_step_all`, which take a batch.
+The environments of problems and of operating models write those two instead, since their arithmetic is laid out for
+one.
 """
 
 import abc

@@ -22,8 +22,8 @@ Policy = POMDPPolicy | TabularPolicy | Callable[..., Any] | Any
 
 DISCRETE = (
     "a problem's states, surveys and actions are drawn from grids, so a simulation of it has no gradient through them; "
-    "differentiate jp.solve(problem).lower or jp.evaluate(problem, rule, split=True), or take differences with the same "
-    "seed; jp.optimise_policy needs no gradient"
+    "differentiate jp.solve(problem).lower or jp.evaluate(problem, rule, split=True), or take differences with the "
+    "same seed; jp.optimise_policy needs no gradient"
 )
 _ROUNDED = (
     "a rule's quotas are rounded to the problem's actions, so have no gradient; differentiate "
@@ -73,7 +73,7 @@ def _solution_actions(
     return to_problem_action[solution.policy[..., states]]
 
 
-def rule_quotas(rule: Callable[[Array], Any], surveys: Float[Array, " survey"]) -> Float[Array, " survey"]:
+def rule_quotas(rule: Any, surveys: Float[Array, " survey"]) -> Float[Array, " survey"]:
     """One quota for all surveys will do only if the rule gives it for each alone, as a constant catch does."""
 
     def quotas_for(surveys: Array) -> Array:

@@ -96,7 +96,7 @@ def variable_columns(grids: Grids, stock: Array, quota: Array) -> dict[str, np.n
 
 
 class Simulation(eqx.Module):
-    """What `simulate` returns for a problem. Arrays have the axes `[policy, replicate, year]`, and are in the problem's units.
+    """What `simulate` returns for a problem. Arrays have the axes `[policy, replicate, year]`, in its units.
 
     For a problem made from arrays, `stock`, `survey` and `quota` are the state, observation and
     action indices.

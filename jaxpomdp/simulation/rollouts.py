@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxpomdp.builders.functions import TRACING_ERRORS
 from jaxpomdp.errors import InputError
 from jaxpomdp.numerics.arrays import dot, working_dtype
+from jaxpomdp.numerics.checks import TRACING_ERRORS
 from jaxpomdp.numerics.trees import ShapeError, by_replicate, cast_like, shaped
 from jaxpomdp.simulation.actors import Actor, Keys
 from jaxpomdp.simulation.environments import Environment, Step, action_range
@@ -43,7 +43,7 @@ class Years(NamedTuple):
     fault: Int[Array, "year replicate"]
 
     def totals(self, discount: ArrayLike) -> tuple[Float[Array, " replicate"], Float[Array, " replicate"]]:
-        """Each run's discounted sum of rewards, and its mean cost in a year, with years weighted alike. NaN at fault."""
+        """Each run's discounted sum of rewards, and its discounted mean cost. Both are NaN if it had a fault."""
         weights = year_weights(discount, len(self.reward))
         spoilt = jnp.where(self.fault.any(0), jnp.nan, 0)
         return dot(weights, self.reward) + spoilt, dot(weights, self.cost) / weights.sum() + spoilt
@@ -63,7 +63,7 @@ def replicate_keys(seed: ArrayLike, numbers: Int[ArrayLike, " replicate"]) -> Ke
 
 def _any_of(test: Any, tree: Any) -> Bool[Array, " replicate"] | bool:
     floats = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    return jax.tree.reduce(jnp.logical_or, [test(leaf).reshape(len(leaf), -1).any(1) for leaf in floats], False)
+    return jnp.array([test(leaf).reshape(len(leaf), -1).any(1) for leaf in floats], bool).any(0)
 
 
 def first_fault(environment: Environment, action: Any, step: Step) -> Int[Array, " replicate"]:
@@ -74,7 +74,9 @@ def first_fault(environment: Environment, action: Any, step: Step) -> Int[Array,
         "the reward": ~jnp.isfinite(step.reward),
         "the cost": ~jnp.isfinite(step.cost),
     }
-    found |= {name: _any_of(jnp.isnan, tree) & ~step.done for name, tree in environment._watched(step).items()}
+    found |= {
+        name: _any_of(jnp.isnan, tree) & jnp.logical_not(step.done) for name, tree in environment._watched(step).items()
+    }
     code = jnp.zeros(jnp.shape(step.reward), jnp.int8)
     for name, is_found in reversed(found.items()):
         code = jnp.where(is_found, _FAULTS.index(name) + 1, code)
@@ -116,13 +118,13 @@ def roll_out(
         record = environment._record(now.state, step)
         happened = Years(record, now.observation, action, actor.notes(memory), reward, cost, now.is_running, fault)
         seen = by_replicate(step.done, cast_like(now.observation, seen), seen)
-        return _Loop(step.state, seen, memory, now.is_running & ~step.done), happened
+        return _Loop(step.state, seen, memory, now.is_running & jnp.logical_not(step.done)), happened
 
     state, observation = environment._reset_all(reset_keys) if first is None else first
     loop = _Loop(state, observation, actor.begin(state, observation, policy_keys[0]), jnp.ones(keys.shape, bool))
     inputs = jnp.arange(years, dtype=jnp.int32), world_keys, policy_keys
-    # A gradient works each year out again, which is quicker than storing it. With `jit` a year is traced only once, unless
-    # the first state has narrower types than the next, as when it holds Python's numbers.
+    # A gradient works each year out again, which is quicker than storing it. With `jit` a year is traced only once,
+    # unless the first state has narrower types than the next, as when it holds Python's numbers.
     run_year = jax.jit(jax.checkpoint(run_year, prevent_cse=False))
     later, _ = jax.eval_shape(run_year, loop, jax.tree.map(lambda by_year: by_year[0], inputs))
     return jax.lax.scan(run_year, cast_like(loop, later), inputs)[1]

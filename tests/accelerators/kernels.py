@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpomdp as jp
+from experiments.simulators.models import ThreeSpecies
 from jaxpomdp.analysis import sweep_tasks
 from jaxpomdp.assessment import settings
 from jaxpomdp.assessment.models.likelihood import CurveLikelihood
@@ -71,6 +72,11 @@ def closed_loop(r):
     return jp.closed_loop(truth, procedures, years=2, replicates=2).statistics()
 
 
+def optimiser(r):
+    network = jp.NeuralPolicy(3, [0, 0], [1, 1], memory=2, width=2)
+    return jp.optimise_policy(ThreeSpecies(), network, years=4, discount=r, limit=0.1, steps=20, replicates=4).value
+
+
 def planning(r):
     limits = {"max_decrease": 0.3, "waive_below": 0.5, "interval": 2}
     limited = jp.hidden_model([small_harvest(r * k, survey_lag=1, **limits) for k in (1, 2)])
@@ -86,6 +92,7 @@ KERNELS = {
     "harvest": lambda r: jax.vmap(jax.value_and_grad(lambda r: jp.solve(small_harvest(r)).lower))(jnp.stack([r, r])),
     "dense": jax.jacfwd(lambda r: jp.solve(small_harvest(r, order="growth-first")).lower),
     "simulators": simulators,
+    "optimiser": optimiser,
     "nuts": nuts,
     "planning": planning,
     "surveys": jax.value_and_grad(lambda cost: jp.solve(with_surveys(cost)).lower),

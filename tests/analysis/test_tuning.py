@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -37,3 +38,27 @@ def test_with_exact_surveys_constant_escapement_is_optimal():
 def test_a_function_needs_its_parameters(headline):
     with pytest.raises(ValueError, match="a function and its parameters"):
         jp.tune_rule(headline.problem, lambda y, a: a * y)
+
+
+def test_arrays_and_pytrees_are_tuned(headline):
+    class Line(eqx.Module):
+        slope: float
+        knot: float
+
+        def __call__(self, survey):
+            return self.slope * jnp.maximum(survey - self.knot, 0)
+
+    problem, knots = headline.problem, np.array([0, 0.5, 1, 2])
+    module = jp.tune_rule(problem, Line(1.0, 0.5), solution=headline)
+    table = jp.tune_rule(
+        problem,
+        lambda y, at: jnp.interp(y, knots, at["quotas"]),
+        {"at": {"quotas": [0, 0.1, 0.3, 1]}},
+        solution=headline,
+    )
+    assert list(module.parameters) == ["slope", "knot"]
+    assert table.parameters["at"]["quotas"].shape == (4,)
+    scan = max(value_of(problem, Line(slope, knot)) for slope in (0.6, 0.7, 0.8, 0.9) for knot in (0.4, 0.5, 0.6))
+    for tuned in (module, table):
+        assert tuned.value == pytest.approx(value_of(problem, tuned.rule))
+        assert tuned.value > 0.998 * scan

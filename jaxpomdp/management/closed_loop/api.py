@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 
-from jaxpomdp.builders.functions import TRACING_ERRORS
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.management.closed_loop.manager import Manager
 from jaxpomdp.management.closed_loop.operating.protocol import OperatingModel
@@ -14,6 +13,7 @@ from jaxpomdp.management.closed_loop.world import Scenario
 from jaxpomdp.management.procedures.protocol import Procedure
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.arrays import is_traced
+from jaxpomdp.numerics.checks import TRACING_ERRORS
 
 _TOLERATED_UNCONVERGED = 0.01  # A smaller share of fits that fell short is shown in the summary alone.
 

@@ -30,9 +30,9 @@ from jaxpomdp.simulation.rollouts import roll_out
 
 
 class ManagedYear(NamedTuple):
-    """A year of an operating model's environment, for its `reward` and its `cost`. Each has an entry for each replicate.
+    """A year of an operating model's environment, for its `reward` and `cost`, with an entry for each replicate.
 
-    Attributes:
+    Args:
         catch: Over the MSY.
         last_catch: That of the year before.
         stock: Over the stock that gives the MSY.

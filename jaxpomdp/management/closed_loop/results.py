@@ -43,7 +43,8 @@ class ClosedLoop(eqx.Module):
         b_msy: The stock that gives it.
         f_msy: The fishing that gives it.
         b_lim: The stock below which a year counts towards the risk.
-        models: The names of the operating models, if there are several. Replicate i had the one at i modulo their number.
+        models: The names of the operating models, if there are several. Replicate i had the one at i modulo their
+            number.
     """
 
     procedures: tuple[str, ...] = eqx.field(static=True)

@@ -75,14 +75,13 @@ def data_limited_stock(key: Key[Array, ""]) -> AgeStructured:
     growth = life_history.Growth(linf, k, own["t0"], a50, (0.01, own["weight_power"]))
     dome = jnp.where(own["dome"] < 0.25, 1.5 / k, life_history.NO_DOME)
     schedules = life_history.schedules(growth, _AGES, own["peak"] * a50, dome)
-    stock = AgeStructured(
-        **schedules._replace(
-            natural_mortality=schedules.natural_mortality * jnp.exp(0.2 * normals[1]), length=None
-        )._asdict(),  # type: ignore[arg-type]
+    options: dict[str, Any] = schedules._asdict() | {
+        "natural_mortality": schedules.natural_mortality * jnp.exp(0.2 * normals[1]),
+        "length": None,
+        "index_drift": jnp.where(own["drifts"] < 0.3, own["index_drift"], 0),
         **{name: own[name] for name in ("steepness", "recruitment_sd", "autocorrelation", "index_sd", "index_power")},
-        index_drift=jnp.where(own["drifts"] < 0.3, own["index_drift"], 0),
-        history=np.ones(_HISTORY_YEARS),
-    )
+    }
+    stock = AgeStructured(**options, history=np.ones(_HISTORY_YEARS))
     crash = jnp.minimum(stock.f_crash, cohorts.MAX_FISHING) / stock.f_msy
     return eqx.tree_at(lambda model: model._history, stock, _history(history_key, crash))
 
@@ -90,8 +89,8 @@ def data_limited_stock(key: Key[Array, ""]) -> AgeStructured:
 class StockFamily(OperatingModel):
     """An operating model in which every replicate is another stock, for a procedure that must suit them all.
 
-    By default they are age-structured, from short-lived to slow, with 40 years of catch and of one index on record. Their
-    growth, mortality, selectivity, recruitment, errors and fishing histories all differ.
+    By default they are age-structured, from short-lived to slow, with 40 years of catch and of one index on record.
+    Their growth, mortality, selectivity, recruitment, errors and fishing histories all differ.
 
     Args:
         draw: Your own family, as a function in JAX that makes an operating model from a random key. All must have the
@@ -138,7 +137,7 @@ class StockFamily(OperatingModel):
 
 
 class _Stocks(eqx.Module):
-    """A family's state: each replicate's operating model, split into its arrays and the rest, and that model's state."""
+    """A family's state: each replicate's model, split into its arrays and the rest, and that model's state."""
 
     arrays: Any
     states: Any

@@ -72,7 +72,7 @@ def at_age(
     a50: float,
     length_weight: tuple[float, float],
     f_ages: tuple[int, int] | None,
-    ages: int | None,
+    ages: int | None = None,
 ) -> AtAge:
     """Check a user's life history, and give its schedules."""
     a, b = (_number("length_weight", value) for value in _pair("length_weight", length_weight, "(0.01, 3)"))

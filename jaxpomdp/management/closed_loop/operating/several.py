@@ -77,7 +77,6 @@ def as_truth(truth: Any) -> OperatingModel:
         return Several(tuple(map(as_truth, truth.values())), tuple(map(str, truth)))
     if not isinstance(truth, OperatingModel):
         remedy = "it must be a jp.OperatingModel, or a list or a dict of at least one"
-        raise InputError(
-            f"truth is a {type(truth).__name__}; {'use fit.operating_model()' if isinstance(truth, Dynamics) else remedy}"
-        )
+        remedy = "use fit.operating_model()" if isinstance(truth, Dynamics) else remedy
+        raise InputError(f"truth is a {type(truth).__name__}; {remedy}")
     return truth
