@@ -20,6 +20,7 @@ from experiments.benchmarks import (
     many_stocks,
     model_files,
     planning,
+    ppo,
     precautionary,
     schedules,
     sizes,
@@ -56,6 +57,7 @@ def main() -> None:
         "stocks": lambda: many_stocks.rows(peer, arguments.data / "ram"),
         "indices": lambda: index_fits.rows(arguments.data, arguments.rscript),
         "closed-loop": closed_loop.rows,
+        "ppo": lambda: ppo.rows(arguments.ppo_python),
         "learning": learning.rows,
         "planning": lambda: planning.rows(arguments.data),
         "graphs": lambda: graphs.rows(arguments.data),
@@ -66,6 +68,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--pomdpsol", help="the path of APPL's solver")
     parser.add_argument("--rscript", help="the path of Rscript, in an installation of R that has JABBA")
+    parser.add_argument("--ppo-python", help="the path of a Python that has jaxpomdp, Gymnasium and Stable-Baselines3")
     parser.add_argument(
         "--peer-seconds", type=float, default=1200, help="of APPL on the headline problem; 0 to skip that run"
     )

@@ -55,9 +55,11 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def in_fresh_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+def in_fresh_process(
+    function: Callable[..., dict[str, Any]], *arguments: Any, python: str = sys.executable
+) -> dict[str, Any]:
     """Call a function in a new process with no compilation cache; add its `wall` seconds and `gigabytes`."""
-    command = [sys.executable, "-m", __name__, function.__module__, function.__name__, json.dumps(arguments)]
+    command = [python, "-m", __name__, function.__module__, function.__name__, json.dumps(arguments)]
     began = time.perf_counter()
     output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     return {**json.loads(output.splitlines()[-1]), "wall": time.perf_counter() - began}

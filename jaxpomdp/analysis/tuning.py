@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, ControlRule, HockeyStick
 from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.numerics import checks
+from jaxpomdp.numerics import checks, retracing
 from jaxpomdp.numerics.arrays import nearest
 from jaxpomdp.numerics.parameters import Parameters, count_parameters
 from jaxpomdp.optimisation.ascent import GRADIENT, Objective, Point, Scalar, Score
@@ -30,6 +30,7 @@ from jaxpomdp.solvers.solutions import POMDPSolution
 
 _BUILT_IN_RULES = (ConstantEscapement, ConstantFraction, HockeyStick)
 _ONE_STAGE = (Stage(share=1.0, rate=1.0, is_open=True),)
+_POINTS_NEARBY, _NEARBY = 32, 0.06  # The second is a share of each parameter's size.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +72,14 @@ class _Exact(Objective):
         actions, quotas = self.problem.grids.actions, self._quotas(point)
         value = self._value(jax.nn.one_hot(nearest(actions, quotas), actions.size, dtype=actions.dtype))
         return Score(jnp.where(jnp.isfinite(quotas).all(), value, jnp.nan), *jnp.zeros(3, value.dtype))
+
+
+def _best_nearby(objective: _Exact, point: np.ndarray) -> tuple[Any, float]:
+    """Rounding makes the value jagged, so the best point with it lies a little way from the best without."""
+    moves = np.random.default_rng(0).uniform(-_NEARBY, _NEARBY, (_POINTS_NEARBY, point.size))
+    points: Any = np.vstack([point, point + moves * (1 + np.abs(point))]).astype(point.dtype)
+    values = np.nan_to_num([score_of(objective, one).value for one in points], nan=-np.inf)
+    return points[values.argmax()], float(values.max())
 
 
 class _AnyBuiltIn(eqx.Module):
@@ -175,9 +184,12 @@ def tune_rule(
         evaluate(problem, start, years=1)  # Names a rule that gives bad quotas.
     objective = _Exact(Parameters.of(start), problem)
     origin: Any = np.zeros(objective.parameters.scale.shape, objective.parameters.scale.dtype)
-    standing, _ = search(objective, Plan(int(steps), 1, (GRADIENT,), _ONE_STAGE), origin, score_of(objective, origin))
-
-    best = objective.parameters.at(standing.best_point)
+    with retracing.unchanging(objective):
+        standing, _ = search(
+            objective, Plan(int(steps), 1, (GRADIENT,), _ONE_STAGE), origin, score_of(objective, origin)
+        )
+        point, value = _best_nearby(objective, np.asarray(standing.best_point))
+    best = objective.parameters.at(point)
     if parameters:
         named = {name: _for_users(best.parameters[name]) for name in parameters}
         best = functools.partial(rule, **named)
@@ -185,7 +197,6 @@ def tune_rule(
         best = best.rules[int(best.used)] if isinstance(best, _AnyBuiltIn) else best
         leaves = jax.tree.leaves_with_path(eqx.filter(best, eqx.is_inexact_array))
         named = {jax.tree_util.keystr(path, simple=True, separator="."): _for_users(leaf) for path, leaf in leaves}
-    value = float(standing.best.value)
     pomdp_value = float((solve(problem) if solution is None else solution).lower)
     share = value / pomdp_value if pomdp_value > 0 else float("nan")
     return TunedRule(best, named, value, share, bool(standing.has_converged))

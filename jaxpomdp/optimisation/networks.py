@@ -97,6 +97,20 @@ class NeuralPolicy(eqx.Module):
 
     def __call__(self, observation: Any, memory: _Memory | None) -> tuple[Array, _Memory | None]:
         """The action, and the memory for the next call."""
+        output, memory = self._outputs(observation, memory)
+        if self.low is None or self.high is None:
+            choice = output.argmax().astype(jnp.int32)
+            return choice, self._after(memory, jax.nn.one_hot(choice, output.size, dtype=output.dtype))
+        share = jax.nn.sigmoid(output)
+        action = jnp.minimum(self.low + (self.high - self.low) * share.reshape(self.low.shape), self.high)
+        return action, self._after(memory, share)
+
+    def _after(self, memory: _Memory | None, share: Float[Array, " output"]) -> _Memory | None:
+        """Once it has taken this share of each part's range, or of each choice."""
+        return None if memory is None else _Memory(memory.units, 2 * share - 1, memory.year + 1)
+
+    def _outputs(self, observation: Any, memory: _Memory | None) -> tuple[Float[Array, " output"], _Memory | None]:
+        """The last layer, and the memory with the observation taken in."""
         seen = as_vector(observation)
         if seen.size != self.centre.size:
             raise ShapeError(
@@ -116,13 +130,7 @@ class NeuralPolicy(eqx.Module):
             units += (1 + _squash(gate)) / 2 * (_squash(news) - units)
         hidden = _squash(_layer(self.hidden_weights, self.hidden_bias, inputs, units))
         output = _layer(self.output_weights, self.output_bias, hidden, inputs)
-        if self.low is None or self.high is None:
-            action = output.argmax().astype(jnp.int32)
-            share = jax.nn.one_hot(action, output.size, dtype=output.dtype)
-        else:
-            share = jax.nn.sigmoid(output)
-            action = jnp.minimum(self.low + (self.high - self.low) * share.reshape(self.low.shape), self.high)
-        return action, _Memory(units, 2 * share - 1, year + 1) if size else None
+        return output, _Memory(units, last_action, year) if size else None
 
     def _clock(self, year: Int[Array, ""]) -> Float[Array, " 2"]:
         """The years left, and their reciprocal, which marks the last few. Beyond its run, the end is far off again."""

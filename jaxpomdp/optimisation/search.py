@@ -140,7 +140,7 @@ def _before_round(
         penalty = 0 if aim is None else 2 * climbers.price(aim).max() * jnp.maximum(score.cost - aim.limit, 0)
         return jnp.nan_to_num(score.value - penalty, nan=-jnp.inf)
 
-    winner = merit(standing.scores).argmax()
+    winner = starts - 1 - merit(standing.scores)[::-1].argmax()  # Evolution wins a tie, as when a gradient is zero.
     leader = jnp.where(merit(standing.best) > merit(standing.scores).max(), standing.best_point, climbers.point[winner])
     gathered = Climber.at(leader)._replace(log_price=climbers.log_price[winner], allowance=climbers.allowance[winner])
     teams = jnp.where(now.is_open, jnp.array([methods[0], methods[-1]], jnp.int32), standing.methods[winner % 2])

@@ -1,6 +1,7 @@
 """A policy's simulated value as an objective, with two ways to find which way is up.
 
-- The *gradient* through the simulator is exact for smooth dynamics, and costs about five rollouts.
+- The *gradient* through the simulator is exact for smooth dynamics, and costs about five rollouts. `cliffs` and
+  `choices` extend it to runs that end early, and to networks that make a choice.
 - *Evolution* tries random moves of the parameters in opposite pairs, which share their replicates. It needs no
   derivative, so sees discrete draws, discrete actions and jumps, but it is noisier.
 """
@@ -18,6 +19,7 @@ from jaxpomdp.numerics import devices
 from jaxpomdp.numerics.arrays import dot
 from jaxpomdp.numerics.derivatives import NoGradientError
 from jaxpomdp.optimisation.ascent import GRADIENT, Objective, Point, Scalar, Score
+from jaxpomdp.optimisation.choices import Drawing, likelihood_term, makes_choices
 from jaxpomdp.optimisation.cliffs import Brink, Measured, cliff_term
 from jaxpomdp.simulation.actors import Keys
 from jaxpomdp.simulation.environments import BatchedEnvironment, Environment
@@ -48,10 +50,12 @@ class Simulated(Objective):
     first_judged: Int[Array, ""]
     sizes: Sizes = eqx.field(static=True)
 
-    def roll_out(self, point: Point, keys: Keys, environment: Environment | None = None) -> Years:
+    def roll_out(self, point: Point, keys: Keys) -> Years:
         """The policy at this point, on these replicates."""
-        actor = self.environment._actor(self.parameters.at(point), self.sizes.years)
-        return roll_out(environment or self.environment, actor, keys, self.sizes.years)
+        return self._runs(self.environment, self.parameters.at(point), keys)
+
+    def _runs(self, environment: Environment, policy: Any, keys: Keys) -> Years:
+        return roll_out(environment, environment._actor(policy, self.sizes.years), keys, self.sizes.years)
 
     def _shared(self, keys: Any) -> Any:
         """Spread along their first axis over the devices. All the work that follows from them is spread too."""
@@ -75,7 +79,9 @@ class Simulated(Objective):
         groups = -(-_GROUPS // self.sizes.devices) * self.sizes.devices
         if method == GRADIENT:
             keys = self._shared(jax.random.split(key, (groups, -(-self.sizes.replicates // groups))))
-            gradients, costs = jax.vmap(jax.grad(self._gain, has_aux=True), (None, None, 0))(point, price, keys)
+            gradients, costs = jax.vmap(jax.grad(self._gain, has_aux=True), (None, None, None, 0))(
+                point, price, reach, keys
+            )
             return gradients, jnp.nanmean(costs)
         runs = self.sizes.paired
         each = -(-runs // _MOST_PAIRS)
@@ -83,18 +89,25 @@ class Simulated(Objective):
         directions, costs = jax.vmap(self._evolved, (None, None, None, 0))(point, price, _MOVE * reach**0.25, keys)
         return directions, jnp.nanmean(costs)
 
-    def _gain(self, point: Point, price: Scalar | None, keys: Keys) -> tuple[Scalar, Scalar]:
+    def _gain(self, point: Point, price: Scalar | None, reach: Scalar, keys: Keys) -> tuple[Scalar, Scalar]:
         """A figure with the derivative of value − price·cost; and the cost."""
-        may_end = not isinstance(self.environment, BatchedEnvironment)
-        runs = self.roll_out(point, keys, Measured(self.environment) if may_end else None)
-        weights = year_weights(self.discount, self.sizes.years)[:, None]
+        policy, weights = self.parameters.at(point), year_weights(self.discount, self.sizes.years)[:, None]
 
         def gain(years: Years | Brink) -> Float[Array, "year replicate"]:
-            return weights * (years.reward if price is None else years.reward - price * years.cost / weights.sum())
+            return years.reward if price is None else years.reward - price * years.cost / weights.sum()
 
-        total = gain(runs).sum(0)
-        if may_end:
-            total += cliff_term(runs.state.margin, runs.is_running, gain(runs), gain(runs.state))
+        if makes_choices(policy):
+            runs = self._runs(self.environment, Drawing(policy), keys)
+            total = likelihood_term(runs, gain(runs), weights, reach)
+        elif isinstance(self.environment, BatchedEnvironment):  # Its runs never end early.
+            runs = self._runs(self.environment, policy, keys)
+            total = (weights * gain(runs)).sum(0)
+        else:
+            runs = self._runs(Measured(self.environment), policy, keys)
+            earned, if_ended = weights * gain(runs), weights * gain(runs.state)
+            total = earned.sum(0) + cliff_term(runs.state.margin, runs.is_running, earned, if_ended)
+        if not makes_choices(policy) and not any(map(eqx.is_inexact_array, jax.tree.leaves(runs.action))):
+            raise NoGradientError("the actions are whole numbers")
         return total.mean(), ((weights * runs.cost).sum(0) / weights.sum()).mean()
 
     def _evolved(
@@ -119,12 +132,9 @@ class Simulated(Objective):
 
     def has_gradient(self) -> bool:
         """Whether JAX can take one. It may still be zero, or miss much, in which case evolution wins the race."""
-
-        def gradient(point: Point) -> Point:
-            return jax.grad(lambda point: self._gain(point, None, jax.random.split(jax.random.key(0), 2))[0])(point)
-
+        point, keys = self.parameters.scale, jax.random.split(jax.random.key(0), 2)
         try:
-            jax.eval_shape(gradient, self.parameters.scale)
+            jax.eval_shape(lambda point: jax.grad(self._gain, has_aux=True)(point, None, point[0], keys), point)
         except (NoGradientError, NotImplementedError, ValueError):  # The last as for a while_loop or a callback.
             return False
         return True

@@ -91,6 +91,9 @@ class _Calling(Actor):
         decided = choose(year == 0, memory, cast_like(jax.vmap(self._later_call)(observation, memory, keys), memory))
         return decided[0], decided
 
+    def notes(self, memory: Any) -> Any:
+        return self.policy._notes(memory[1]) if hasattr(self.policy, "_notes") else None
+
 
 def actor_for(policy: Any, years: int) -> Actor:
     """For a policy or a rule."""

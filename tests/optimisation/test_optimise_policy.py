@@ -75,7 +75,7 @@ def test_the_margin_is_read_from_the_users_condition(ends):
 def test_a_cost_without_a_gradient_is_held_to_its_limit():
     best = jp.optimise_policy(Gamble(), Constant(0.6), years=20, limit=0.2, steps=400)
     assert 0.185 < best.policy.level <= 0.2  # The cost is the level itself.
-    assert best.cost == pytest.approx(float(best.policy.level), abs=3 * best.cost_standard_error)
+    assert best.cost == pytest.approx(float(best.policy.level), abs=3 * float(best.cost_standard_error))
     assert best.value < best.start_value
     loose = jp.optimise_policy(Gamble(), Constant(0.6), years=20, limit=0.9, steps=400)
     assert loose.policy.level == pytest.approx(0.5, abs=0.01)
@@ -101,7 +101,7 @@ def test_a_users_module_earns_nearly_all_of_an_mdps_optimum():
     best = jp.optimise_policy(mdp, Scores(eqx.nn.MLP(4, 3, 4, 0, key=jax.random.key(0))), years=20, steps=60)
     assert best.upper == pytest.approx(float(jp.solve(mdp).values.mean()), rel=1e-3)
     assert [int(best.policy(jnp.array(state), None)[0]) for state in range(4)] == jp.solve(mdp).policy.tolist()
-    assert best.share == pytest.approx(1, abs=3 * best.standard_error / best.upper + 1e-3)
+    assert best.share == pytest.approx(1, abs=3 * float(best.standard_error) / best.upper + 1e-3)
     assert "of the proven upper bound" in repr(best)
 
 

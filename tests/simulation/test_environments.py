@@ -104,7 +104,7 @@ class _Faulty(jp.Environment):
         return {"year": 0, "luck": jax.random.uniform(key), "size": 1.0}, 0.0
 
     def step(self, state, action, key):
-        is_hit = (state["year"] == 3) & (state["luck"] < 0.2)
+        is_hit = (state["year"] == 3) & (state["luck"] < 0.1)
         spoil = {self.fault: jnp.where(is_hit, jnp.nan, 0)}.get
         size = jnp.ones(2) if self.fault == "shape" else 1 + spoil("state", 0)
         later = state | {"year": state["year"] + 1, "size": size}
@@ -123,12 +123,12 @@ class _Faulty(jp.Environment):
 )
 def test_a_fault_is_reported_with_its_year_and_replicate(fault, year, words):
     luck = jp.simulate(_Faulty("none"), Constant(0.0), years=6, replicates=40).state["luck"][0, :, 0]
-    first = int(np.argmax(luck < 0.2))
+    first = int(np.argmax(luck < 0.1))
     assert first > 0
     with pytest.raises(jp.InputError, match=f"in year {year} of replicate {first}, under the policy, {words}"):
         jp.simulate(_Faulty(fault), lambda seen: seen, years=6, replicates=40)
     value = jax.jit(lambda: jp.simulate(_Faulty(fault), lambda seen: seen, years=6, replicates=40).value[0])()
-    np.testing.assert_array_equal(np.isnan(value), luck < 0.2)
+    np.testing.assert_array_equal(np.isnan(value), luck < 0.1)
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_bad_input_is_named(call, message):
 
 
 def _difference(function, at, step):
-    return (function(at + step) - function(at - step)) / (2 * step)
+    return float(function(at + step) - function(at - step)) / (2 * step)
 
 
 def test_a_smooth_simulation_has_its_gradient():
@@ -188,7 +188,7 @@ def test_the_ways_that_it_names_give_the_gradient():
     def rounded(escapement):
         return jp.evaluate(small_harvest(), jp.ConstantEscapement(escapement)).mean()
 
-    assert split(0.7) == pytest.approx(rounded(0.7))
+    assert split(0.7) == pytest.approx(float(rounded(0.7)))
     assert jax.grad(split)(0.75) == pytest.approx(_difference(split, 0.75, 1e-6), rel=1e-5)
     assert jax.grad(split)(0.75) == pytest.approx(_difference(rounded, 0.75, 0.05), rel=0.02)
 
@@ -196,7 +196,7 @@ def test_the_ways_that_it_names_give_the_gradient():
         transition, _, reward = random_arrays(0)
         return jp.simulate(jp.MDP(transition, price * reward), [0, 1, 0], years=3, replicates=5).value.mean()
 
-    assert jax.grad(priced)(2.0) == pytest.approx(priced(1.0))
+    assert jax.grad(priced)(2.0) == pytest.approx(float(priced(1.0)))
 
 
 @pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|not having a spec)")
