@@ -17,6 +17,7 @@ nav:
       - assessment.md
       - closed-loop.md
       - python.md
+      - optimising.md
       - planning.md
       - surveys.md
       - graphs.md
