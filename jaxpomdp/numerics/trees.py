@@ -35,7 +35,8 @@ def shaped(name: str, tree: Any, like: Any) -> Any:
 
 def cast_like(tree: Any, like: Any) -> Any:
     """With the types of the leaves in `like`."""
-    return jax.tree.map(lambda leaf, model: leaf if leaf.dtype == model.dtype else leaf.astype(model.dtype), tree, like)
+    arrays = jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(lambda leaf, own: leaf if leaf.dtype == own.dtype else leaf.astype(own.dtype), arrays, like)
 
 
 def choose(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:

@@ -234,7 +234,7 @@ def optimise_policy(
         ...         left = stock - jnp.minimum(quota, stock)
         ...         grown = left + 0.5 * left * (1 - left)
         ...         return jp.Step(grown, grown, reward=stock - left)
-        >>> best = jp.optimise_policy(Pond(), jp.ConstantEscapement(0.3), years=500, steps=100)
+        >>> best = jp.optimise_policy(Pond(), jp.ConstantEscapement(0.3), years=100, steps=40, starts=1)
         >>> print(f"{best.policy.escapement:.1f}")
         0.5
     """

@@ -5,8 +5,8 @@ softmax(scores), and the likelihood ratio gives the gradient of that random poli
 
     ∇value = Σ over years of  E[∇ log p(choice) · (the value from then on − its mean)].
 
-A bonus for entropy, which fades with the learning rate, stops it from settling on a safe choice before it has learnt
-when another is better.
+A bonus for the mean log probability of all choices, which fades with the learning rate, stops it from settling on a
+safe choice before it has learnt when another is better. One for entropy would let a costly choice vanish.
 """
 
 from typing import Any, NamedTuple
@@ -20,12 +20,12 @@ from jaxpomdp.optimisation.ascent import Scalar
 from jaxpomdp.optimisation.networks import NeuralPolicy
 from jaxpomdp.simulation.rollouts import Years
 
-_BONUS = 0.3  # For a unit of entropy at the highest learning rate, over the standard deviation of a year's gain.
+_BONUS = 0.3  # For a unit of it at the highest learning rate, over the standard deviation of a year's gain.
 
 
 class _Draw(NamedTuple):
     log_probability: Float[Array, "..."]
-    entropy: Float[Array, "..."]
+    mean_log_probability: Float[Array, "..."]
 
 
 def makes_choices(policy: Any) -> bool:
@@ -42,7 +42,7 @@ class Drawing(eqx.Module):
         scores, remembered = self.network._outputs(observation, None if memory is None else memory[0])
         logs = jax.nn.log_softmax(scores)
         choice = jax.random.categorical(key, jax.lax.stop_gradient(logs)).astype(jnp.int32)
-        draw = _Draw(logs[choice], -(jnp.exp(logs) * logs).sum())
+        draw = _Draw(logs[choice], logs.mean())
         return choice, (self.network._after(remembered, jax.nn.one_hot(choice, logs.size, dtype=logs.dtype)), draw)
 
     def _notes(self, memory: Any) -> _Draw:
@@ -57,4 +57,4 @@ def likelihood_term(
     to_come = jax.lax.cumsum(counted * gain, axis=0, reverse=True)
     advantage = (to_come - to_come.mean(1, keepdims=True)) * runs.is_running
     bonus = _BONUS * reach * gain.std(where=runs.is_running)
-    return (advantage * runs.notes.log_probability + bonus * counted * runs.notes.entropy).sum(0)
+    return (advantage * runs.notes.log_probability + bonus * counted * runs.notes.mean_log_probability).sum(0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpomdp.numerics.arrays import dot, is_traced
 from jaxpomdp.optimisation.warm_start import NEGLIGIBLE_WEIGHT
-from jaxpomdp.problems.models import MDP
+from jaxpomdp.problems.models import MDP, Problem
 from jaxpomdp.simulation.environments import Environment
 from jaxpomdp.simulation.problem_environment import ProblemEnvironment
 from jaxpomdp.solvers.api import solve
@@ -40,6 +40,13 @@ class SearchProgress:
     methods: tuple[str, ...]
 
 
+def _sure_reward(problem: Problem) -> float:
+    """What some policy earns at least, in every year and from any state."""
+    reward = np.asarray(problem.reward)
+    is_restricted = (problem.allowed if isinstance(problem, MDP) else problem.change_limits) is not None
+    return float(reward.min() if is_restricted else reward.min(0).max())
+
+
 def proven_upper_bound(environment: ProblemEnvironment, years: int, discount: float) -> float | None:
     """On any policy's value over these years. None with a first survey, which the solver's bounds do not allow for."""
     problem = eqx.tree_at(lambda own: own.discount, environment.problem, jnp.asarray(discount, environment.start.dtype))
@@ -52,8 +59,8 @@ def proven_upper_bound(environment: ProblemEnvironment, years: int, discount: fl
         return None
     else:
         upper = solve(eqx.tree_at(lambda own: own.start, problem, environment.start), horizon=horizon).upper
-    # A policy that went on after its last year would earn at least the least reward in each.
-    return float(upper) - (0 if horizon else tail * float(np.min(problem.reward)) / (1 - discount))
+    # The bound without an end also covers a policy that goes on after its last year, and earns the sure reward in each.
+    return float(upper) - (0 if horizon else tail * _sure_reward(problem) / (1 - discount))
 
 
 class OptimisedPolicy(eqx.Module):

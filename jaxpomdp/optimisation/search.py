@@ -140,7 +140,9 @@ def _before_round(
         penalty = 0 if aim is None else 2 * climbers.price(aim).max() * jnp.maximum(score.cost - aim.limit, 0)
         return jnp.nan_to_num(score.value - penalty, nan=-jnp.inf)
 
-    winner = starts - 1 - merit(standing.scores)[::-1].argmax()  # Evolution wins a tie, as when a gradient is zero.
+    # The gradient wins a tie, unless it has always been zero.
+    is_blind = (standing.methods[jnp.arange(starts) % 2] == GRADIENT) & (climbers.usual_length == 0)
+    winner = jnp.lexsort([is_blind, -merit(standing.scores)])[0]
     leader = jnp.where(merit(standing.best) > merit(standing.scores).max(), standing.best_point, climbers.point[winner])
     gathered = Climber.at(leader)._replace(log_price=climbers.log_price[winner], allowance=climbers.allowance[winner])
     teams = jnp.where(now.is_open, jnp.array([methods[0], methods[-1]], jnp.int32), standing.methods[winner % 2])

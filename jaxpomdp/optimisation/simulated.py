@@ -29,6 +29,7 @@ from jaxpomdp.simulation.rollouts import Years, replicate_keys, roll_out, year_w
 _GROUPS = 4  # At least, of a step's replicates. Each gives a direction.
 _MOST_PAIRS = 128  # Beyond this, pairs take more replicates each, since a move costs a number for each parameter.
 _MOVE = 0.35  # The standard deviation of evolution's moves at its highest rate. It falls as the rate's fourth root.
+_LEAP = 3.0  # One group's moves are longer by this many times the rate's share, so as to see beyond a plateau.
 
 
 class Sizes(NamedTuple):
@@ -86,7 +87,8 @@ class Simulated(Objective):
         runs = self.sizes.paired
         each = -(-runs // _MOST_PAIRS)
         keys = self._shared(jax.random.split(key, (groups, -(-runs // (groups * each)), 1 + each)))
-        directions, costs = jax.vmap(self._evolved, (None, None, None, 0))(point, price, _MOVE * reach**0.25, keys)
+        sizes = _MOVE * reach**0.25 * (1 + _LEAP * reach * (np.arange(groups) % _GROUPS == 0))
+        directions, costs = jax.vmap(self._evolved, (None, None, 0, 0))(point, price, sizes, keys)
         return directions, jnp.nanmean(costs)
 
     def _gain(self, point: Point, price: Scalar | None, reach: Scalar, keys: Keys) -> tuple[Scalar, Scalar]:

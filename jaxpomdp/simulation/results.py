@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpomdp.numerics import trees
 from jaxpomdp.numerics.compiling import jit
@@ -53,9 +53,9 @@ class Episodes(eqx.Module):
     """
 
     policies: tuple[str, ...] = eqx.field(static=True)
-    state: Any
-    observation: Any
-    action: Any
+    state: PyTree[Array]
+    observation: PyTree[Array]
+    action: PyTree[Array]
     reward: Float[Array, "policy replicate year"]
     cost: Float[Array, "policy replicate year"]
     running: Bool[Array, "policy replicate year"]

@@ -225,7 +225,14 @@ def test_monte_carlo_errors_match_the_spread_of_repeated_studies():
         values = np.exp(rng.normal(size=(200, 1)) / 2 + rng.normal(size=(200, 10)) / 3)  # A replicate's years agree.
         limit = np.where(np.arange(10) == 9, 1, 0.5)
         years = performance.Years(
-            values < limit, values, 1 / values, values, values[:, ::-1], np.ones(10, bool), values > 2
+            values / limit,
+            np.ones((200, 1)),
+            values,
+            1 / values,
+            values,
+            values[:, ::-1],
+            np.ones(10, bool),
+            values > 2,
         )
         return performance.statistics(years)
 

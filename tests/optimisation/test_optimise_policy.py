@@ -89,6 +89,18 @@ def test_a_network_learns_to_remember_a_choice():
     assert best.start_value == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.slow
+def test_a_network_leaves_a_safe_choice_for_the_tigers_optimum():
+    """Always listening earns -10. Opening a door pays only after two more growls from one side than from the other."""
+    reset = np.full((2, 2), 0.5)
+    growls, reward = [[[0.85, 0.15], [0.15, 0.85]], reset, reset], [[-1, -100, 10], [-1, 10, -100]]
+    tiger = jp.POMDP([np.eye(2), reset, reset], growls, reward, discount=0.9)
+    best = jp.optimise_policy(tiger, jp.NeuralPolicy(1, actions=3, memory=8, width=8), years=45, steps=400, starts=1)
+    assert best.value > 0.9 * best.upper
+    assert best.upper >= jp.solve(tiger, horizon=45).lower
+
+
+@pytest.mark.slow
 def test_a_users_module_earns_nearly_all_of_an_mdps_optimum():
     class Scores(eqx.Module):
         layer: eqx.nn.MLP
@@ -98,7 +110,7 @@ def test_a_users_module_earns_nearly_all_of_an_mdps_optimum():
 
     transition, _, reward = random_arrays(3, states=4, actions=3)
     mdp = jp.MDP(transition, reward + 1, discount=0.7)
-    best = jp.optimise_policy(mdp, Scores(eqx.nn.MLP(4, 3, 4, 0, key=jax.random.key(0))), years=20, steps=60)
+    best = jp.optimise_policy(mdp, Scores(eqx.nn.MLP(4, 3, 4, 0, key=jax.random.key(0))), years=20, steps=100)
     assert best.upper == pytest.approx(float(jp.solve(mdp).values.mean()), rel=1e-3)
     assert [int(best.policy(jnp.array(state), None)[0]) for state in range(4)] == jp.solve(mdp).policy.tolist()
     assert best.share == pytest.approx(1, abs=3 * float(best.standard_error) / best.upper + 1e-3)
@@ -186,6 +198,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_network_takes_more_near_the_end_of_whatever_run_it_is_in():
     best = jp.optimise_policy(Pond(), jp.NeuralPolicy(1, 0, 2, memory=2, width=8), years=20, steps=300, starts=1)
     stocks = np.linspace(0, 2, 201)

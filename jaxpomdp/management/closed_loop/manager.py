@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jaxpomdp.ecology.rules import ControlRule
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.management.closed_loop.operating.protocol import StockYear
 from jaxpomdp.management.closed_loop.world import published
@@ -32,7 +33,7 @@ class Manager(eqx.Module):
     @classmethod
     def of(cls, name: str, procedure: Any, interval: int, lag: int) -> "Manager":
         """`interval` serves a procedure that has none of its own."""
-        if not callable(procedure) or isinstance(procedure, type):
+        if not callable(procedure) or isinstance(procedure, type | ControlRule):
             found = (
                 f"the class {procedure.__name__}" if isinstance(procedure, type) else f"a {type(procedure).__name__}"
             )

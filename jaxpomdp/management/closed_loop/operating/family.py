@@ -106,7 +106,12 @@ class StockFamily(OperatingModel):
         50
     """
 
-    draw: Callable[[Key[Array, ""]], OperatingModel] = eqx.field(static=True, default=data_limited_stock)
+    draw: Callable[[Key[Array, ""]], OperatingModel] = eqx.field(static=True)
+
+    def __init__(self, draw: Callable[[Key[Array, ""]], OperatingModel] = data_limited_stock) -> None:
+        if not callable(draw):
+            raise InputError(f"draw is a {type(draw).__name__}; it must be a function of a random key")
+        self.draw = draw
 
     def start(self, keys: chance.Keys, years: int) -> StockStart:
         def start_one(key: Key[Array, ""]) -> tuple[Any, StockStart]:

@@ -10,7 +10,7 @@ import pytest
 import jaxpomdp as jp
 from tests.simulators import Constant
 
-FIXTURES = Path(__file__).parent.parent / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 @pytest.mark.parametrize(
