@@ -35,7 +35,9 @@ def theirs(seconds: float) -> dict[str, Any]:
     case = scores.CASES[_CASE]
     torch.set_num_threads(1)  # Its networks are too small to gain from more.
     runs = make_vec_env(
-        lambda: RescaleAction(jp.to_gymnasium(case.environment(), years=case.years), -1, 1), _PARALLEL, 1
+        lambda: RescaleAction(jp.to_gymnasium(case.environment(), years=case.years), np.float32(-1), np.float32(1)),
+        _PARALLEL,
+        1,
     )
     scaled = VecNormalize(runs)
     agent, deadline = PPO("MlpPolicy", scaled, seed=1), time.monotonic() + seconds

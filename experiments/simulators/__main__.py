@@ -21,7 +21,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.simulators", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5], help="of each network")
-    parser.add_argument("--steps", type=int, default=1000, help="of each network's search")
+    parser.add_argument("--steps", type=int, help="of each network's search, in place of the default")
     parser.add_argument("--memory", type=int, default=16, help="each network's units of memory")
     parser.add_argument("--procedure-steps", type=int, default=2000, help="of the search for the procedure")
     parser.add_argument("--replicates", type=int, default=2000, help="of each of the procedure's closed loops")

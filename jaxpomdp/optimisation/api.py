@@ -36,6 +36,7 @@ _STEP_YEARS, _STEP_REPLICATES = 12_000, (8, 128)
 _SCORE_YEARS, _SCORE_REPLICATES = 400_000, (256, 4096)
 # Evolution takes so many times a gradient's replicates, for a like time. With no gradient, it does all the work.
 _PAIRED, _PAIRED_ALONE = 2, 4
+_STEPS, _STEPS_ALONE = 600, 1000
 _FRESH_SCORES = 4  # The result's figures come from this many times the replicates of a score.
 _NOT_DIFFERENTIABLE = (
     "optimise_policy has no gradient; hold the policy that it found fixed, and differentiate jp.simulate, which at an "
@@ -185,7 +186,7 @@ def optimise_policy(
     discount: float | Array | None = None,
     limit: float | Array | None = None,
     seed: int | Array = 0,
-    steps: int = 1000,
+    steps: int | None = None,
     replicates: int | None = None,
     starts: int = 2,
     timeout: float | None = None,
@@ -205,7 +206,7 @@ def optimise_policy(
         discount: The weight of next year's reward; by default a problem's own, and otherwise 1.
         limit: The most that the mean cost in a year may be, with the years weighted by the discount.
         seed: The seed of the random numbers.
-        steps: The number of steps that each start takes.
+        steps: The number of steps that each start takes; by default 600, or 1,000 if there is no gradient.
         replicates: The number of runs behind a step's gradient; by default enough for 12,000 years, from 8 to 128.
         starts: How many searches run side by side, with different methods or learning rates.
         timeout: Seconds, with compilation. The search takes fewer steps, if need be, to end by then. The policy that
@@ -240,10 +241,10 @@ def optimise_policy(
     """
     began = time.monotonic()
     check_count("years", years)
-    check_count("steps", steps)
     check_count("starts", starts)
-    if replicates is not None:
-        check_count("replicates", replicates)
+    for name, count in {"steps": steps, "replicates": replicates}.items():
+        if count is not None:
+            check_count(name, count)
     seconds = None if timeout is None else float(checks.non_negative("timeout", timeout))
     world, seed = as_environment(environment)._lasting(years), checks.index("seed", seed, SEEDS)
     weight = checks.discount_factor(world._discount if discount is None else discount)
@@ -267,7 +268,12 @@ def optimise_policy(
         score_seconds = time.monotonic() - before_score
         standing, ending = search(
             objective,
-            Plan(int(steps), int(starts), methods, in_threads=in_threads),
+            Plan(
+                int(steps or (_STEPS if GRADIENT in methods else _STEPS_ALONE)),
+                int(starts),
+                methods,
+                in_threads=in_threads,
+            ),
             origin,
             score,
             None if most is None else _aim(most, score, sizes.judged),
