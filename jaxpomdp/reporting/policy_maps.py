@@ -137,6 +137,7 @@ def _plot_runs(runs: Episodes | Simulation, x: str | None, y: str | None) -> Fig
                 for name, column in runs._grids.columns(np.asarray(runs.stock, int)).items()
             }
         running = np.ones(runs.stock.shape, bool)
+        running[:, :, 0] = running.shape[2] == 1  # A first quota may be set without that year's survey.
     else:
         seen, acts = (trees.columns(name, getattr(runs, name), 3) for name in ("observation", "action"))
         seen = {re.sub(r"^observation_(?=\D)", "", name): values for name, values in seen.items()}
