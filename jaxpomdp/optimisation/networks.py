@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpomdp.errors import InputError, check_count
-from jaxpomdp.numerics.arrays import is_traced, working_dtype
+from jaxpomdp.numerics.arrays import dot, is_traced, working_dtype
 from jaxpomdp.numerics.parameters import parameter
 from jaxpomdp.numerics.trees import ShapeError, as_vector
 from jaxpomdp.simulation.environments import checked_range
@@ -144,7 +144,7 @@ class NeuralPolicy(eqx.Module):
 
 
 def _layer(weights: Float[Array, "input output"], bias: Float[Array, " output"], *inputs: Array) -> Array:
-    return jnp.concatenate(inputs) @ weights / len(weights) ** 0.5 + bias
+    return dot(jnp.concatenate(inputs), weights) / len(weights) ** 0.5 + bias
 
 
 def _squash(values: Array) -> Array:
