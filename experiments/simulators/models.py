@@ -36,7 +36,7 @@ class Walleye(jp.Environment):
 
     def _survey(self, numbers: Any, errors: Any) -> Survey:
         biomass = (_SURVEYED * _WEIGHT) @ numbers
-        mean_weight = biomass / (_SURVEYED @ numbers)
+        mean_weight = biomass / jnp.maximum(_SURVEYED @ numbers, jnp.finfo(biomass.dtype).tiny)  # It may die out.
         return Survey(jnp.minimum(biomass, 50) * (1 + 0.1 * errors[0]), mean_weight * (1 + 0.1 * errors[1]))
 
     def reset(self, key: Any) -> tuple[Any, Survey]:

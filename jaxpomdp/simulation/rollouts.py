@@ -23,6 +23,7 @@ from jaxpomdp.simulation.environments import Environment, Step, action_range
 SEEDS = 2**31  # A seed is held as an int32.
 # In the order that they arise within a year. A fault's code is its position here, from 1.
 _FAULTS = ("the action", "the range", "the reward", "the cost", "the next state", "the next observation")
+_FLOAT32_HINT = ". JAX is in float32, where a dwindling stock soon rounds to zero; jp.configure() gives float64"
 
 
 def year_weights(discount: ArrayLike, years: int) -> Float[Array, " year"]:
@@ -141,7 +142,8 @@ def describe_fault(environment: Environment, code: int, action: Any, observation
     if fault == "the action":
         return f"the action is {action}, on the observation {observation}; it must be finite"
     found = {"the reward": f"is {reward}", "the cost": f"is {cost}"}.get(fault, "holds NaN")
-    return f"{fault} {found}, after the action {action} on the observation {observation}"
+    hint = "" if jax.config.values["jax_enable_x64"] else _FLOAT32_HINT
+    return f"{fault} {found}, after the action {action} on the observation {observation}{hint}"
 
 
 def check_faults(environment: Environment, years: Years, whose: str, first_replicate: int = 0) -> None:

@@ -131,6 +131,13 @@ def test_a_fault_is_reported_with_its_year_and_replicate(fault, year, words):
     np.testing.assert_array_equal(np.isnan(value), luck < 0.1)
 
 
+@pytest.mark.parametrize("wide", [True, False])
+def test_a_nan_in_float32_names_the_way_to_float64(wide):
+    with jax.enable_x64(wide), pytest.raises(jp.InputError, match="holds NaN") as error:
+        jp.simulate(_Faulty("state"), Constant(0.0), years=6, replicates=40)
+    assert ("jp.configure()" in str(error.value)) != wide
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
