@@ -5,19 +5,27 @@ from typing import Any
 import griffe
 
 _CURVE = "jaxpomdp.ecology.growth.Curve"
+_EITHER_WAY = griffe.ParameterKind.positional_or_keyword
 _RECORDS = (
     "jaxpomdp.management.closed_loop.operating.protocol.StockYear",
     "jaxpomdp.management.closed_loop.operating.protocol.StockStart",
+    "jaxpomdp.management.closed_loop.environment.ManagedYear",
+    "jaxpomdp.simulation.environments.Step",
 )
 
 
+def _default(field: griffe.Attribute) -> str | griffe.Expr | None:
+    """A call, such as `eqx.field(...)`, declares a field and is not its default."""
+    return None if isinstance(field.value, griffe.ExprCall) else field.value
+
+
 class Constructors(griffe.Extension):
-    """Equinox makes some constructors from their classes' fields, which griffe cannot see in the source."""
+    """Equinox and `NamedTuple` make constructors from fields, which griffe cannot see in the source."""
 
     def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
         if cls.path in _RECORDS or _CURVE in (base.path for base in cls.mro()):
             fields = [
-                griffe.Parameter(name, annotation=field.annotation, kind=griffe.ParameterKind.positional_or_keyword)
+                griffe.Parameter(name, annotation=field.annotation, kind=_EITHER_WAY, default=_default(field))
                 for owner in [*reversed(cls.mro()), cls]
                 for name, field in owner.members.items()
                 if isinstance(field, griffe.Attribute) and "property" not in field.labels

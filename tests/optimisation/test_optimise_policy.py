@@ -72,6 +72,7 @@ def test_the_margin_is_read_from_the_users_condition(ends):
     assert jax.value_and_grad(margin)(1.0) == (0.75, 1)
 
 
+@pytest.mark.slow
 def test_a_cost_without_a_gradient_is_held_to_its_limit():
     best = jp.optimise_policy(Gamble(), Constant(0.6), years=20, limit=0.2, steps=400)
     assert 0.185 < best.policy.level <= 0.2  # The cost is the level itself.
@@ -83,6 +84,7 @@ def test_a_cost_without_a_gradient_is_held_to_its_limit():
         assert jp.optimise_policy(Gamble(), Constant(0.6), years=20, limit=-0.1, steps=400).status == "infeasible"
 
 
+@pytest.mark.slow
 def test_a_network_learns_to_remember_a_choice():
     best = jp.optimise_policy(Doors(), jp.NeuralPolicy(3, actions=3, memory=4, width=4), years=3, steps=200)
     assert best.value > 2.97
