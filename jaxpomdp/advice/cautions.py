@@ -71,7 +71,7 @@ def _about_model(posterior: Posterior) -> Iterator[str]:
     series, settings = posterior.series, posterior.settings
     if settings.is_gp:
         yield PROCESS_ONLY
-    if settings.method != "nuts":
+    if not settings.is_sampled:
         yield "This is a single best fit, so its intervals have no width and say nothing of its uncertainty."
     begins_small = np.nanmax(series.catch[:_FIRST_YEARS], initial=0) < _SMALL_CATCH * np.nanmax(series.catch)
     if series.indices and begins_small and "depletion" not in (settings.priors or {}):

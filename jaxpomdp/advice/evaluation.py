@@ -9,7 +9,7 @@ from typing import Any
 from jaxpomdp.advice.advise import ReadStock
 from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.advice.procedure import RepeatedAdvice
-from jaxpomdp.assessment.models.observation import observed_series
+from jaxpomdp.assessment.models.record import observed_series
 from jaxpomdp.errors import check_count
 from jaxpomdp.management.closed_loop.api import unconverged_warnings
 from jaxpomdp.management.closed_loop.blocks import Trial, run_in_blocks

@@ -286,7 +286,8 @@ def fit(
     order: str = "harvest-first",
     priors: GivenPriors | None = None,
     timing: Timing | None = None,
-    method: str = "nuts",
+    plain: bool = False,
+    method: str = "fast",
     chains: int = 4,
     warmup: int = 400,
     draws: int = 500,
@@ -353,7 +354,7 @@ def fit(
     """
     sampling = {"method": method, "chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
     model = {"growth": growth, "sigma_m": sigma_m, "noise": noise, "order": order, "priors": priors, "timing": timing}
-    settings = FitSettings.of(**model, **sampling)
+    settings = FitSettings.of(**model, plain=plain, **sampling)
     if settings.is_gp and sigma_m:
         warnings.warn(f"sigma_m is not used. {PROCESS_ONLY}", stacklevel=2)
     stocks = read_series(data, stock)

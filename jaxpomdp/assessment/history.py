@@ -27,6 +27,7 @@ class SeriesFit(NamedTuple):
     error: Float[np.ndarray, " year"]  # Its whole standard deviation on the log scale.
     timing: Float[np.ndarray, " year"]
     one_step: Float[np.ndarray, " year"]  # The standardised error of predicting it from all earlier observations.
+    wild: Float[np.ndarray, " year"]  # The probability that it is a wild value.
 
     @property
     def residual(self) -> Float[np.ndarray, " year"]:
@@ -43,7 +44,11 @@ class Present(NamedTuple):
     growth: dict[str, Any]  # The curve's parameters.
     unit: float  # Of that curve's stocks, in the data's.
     sigma_g: Float[np.ndarray, " draw"]
-    catchability: Float[np.ndarray, "series draw"]
+    productivity: Float[np.ndarray, " draw"]  # This year's gain in log biomass, beyond the curve's.
+    productivity_sd: Float[np.ndarray, " draw"]  # In the long run.
+    persistence: Float[np.ndarray, " draw"]
+    catchability: Float[np.ndarray, "series draw"]  # At the stock's present size.
+    index_power: Float[np.ndarray, "series draw"]
     extra_error: Float[np.ndarray, "series draw"]
 
 
@@ -105,6 +110,7 @@ class History(NamedTuple):
             pd.DataFrame(
                 {"series": one.label, "year": self.year, "timing": one.timing, "observed": one.observed}
                 | {"error": one.error, **summarised(one.fitted), "residual": one.residual, "one_step": one.one_step}
+                | {"wild": one.wild}
             )
             for one in self.series
         ]

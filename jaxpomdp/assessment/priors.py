@@ -5,21 +5,26 @@ so is fitted in the data's own.
 """
 
 import math
-import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
+import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import PowerTransform
+from jaxtyping import Array
 
-from jaxpomdp.assessment.series import Index, Series
+from jaxpomdp.assessment import knowledge
+from jaxpomdp.assessment.prior_text import OFF, Prior, checked_prior
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.ecology.growth import CURVES, bent
 from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.numerics.compiling import jit
 
+Parameters = dict[str, Array]
 Priors = dict[str, dist.Distribution]
-GivenPriors = Mapping[
-    str, dist.Distribution | float | str
-]  # A number fixes its parameter; for text, see `parse_prior`.
+GivenPriors = Mapping[str, Prior | str]  # For text, see `prior_text`.
 
 
 class LogNormalPrior(NamedTuple):
@@ -28,16 +33,29 @@ class LogNormalPrior(NamedTuple):
     median: float
     log_sd: float
 
-    def distribution(self, unit: float = 1.0) -> dist.Distribution:
-        """With the median multiplied by `unit`."""
-        return dist.LogNormal(math.log(self.median * unit), self.log_sd)
+    def distribution(self, widening: float = 1.0) -> dist.Distribution:
+        """With the standard deviation of its logarithm multiplied by `widening`."""
+        return dist.LogNormal(math.log(self.median), self.log_sd * widening)
+
+
+class WeibullPrior(NamedTuple):
+    """Likewise, but on the log scale its lower tail is long and its upper one short."""
+
+    median: float
+    log_sd: float
+
+    def distribution(self, widening: float = 1.0) -> dist.Distribution:
+        """The logarithm of a Weibull variable of shape k has the standard deviation π/(k·√6)."""
+        shape = math.pi / (math.sqrt(6) * self.log_sd * widening)
+        return dist.Weibull(self.median / math.log(2) ** (1 / shape), shape)
 
 
 class ModelPriors(NamedTuple):
-    """Every parameter of a model: those to fit, and those that are held at a value."""
+    """Every parameter of a model, and any priors on what follows from them."""
 
     free: Priors
     fixed: dict[str, float]
+    derived: Priors  # Of the fishing pressure, and of the status in some years.
 
 
 _CAPACITY = LogNormalPrior(1.2, 0.7)
@@ -71,139 +89,167 @@ DEFAULT_PRIORS: dict[str, dict[str, LogNormalPrior | float]] = {
 
 
 # With an index, these replace or join the defaults above. Amounts are in units of `Series.rough_capacity`.
-_INDEX_PRIORS = {"K": LogNormalPrior(1.0, 1.0), "sigma_g": LogNormalPrior(0.07, 0.7)}
-_EXTRA_ERROR = LogNormalPrior(0.15, 0.8)
-_DEPLETION_RANGE = (0.1, 1.1)  # Log-uniform: catches are often recorded only from long after a fishery began.
-# Not a parameter, but a function of them and the trajectory: the harvest rate over u_msy, as a geometric mean over the
-# years in which each counts by its catch. Without a prior on it, any flat index is best explained by a huge stock that
-# is hardly fished, and intervals miss the stocks that were depleted before their data begin.
-FISHING_PRESSURE = "mean_u_ratio"
-_FISHING_PRESSURE_PRIOR = LogNormalPrior(1.0, 0.7)
-_OF_EACH_INDEX = ("q", "tau")  # "tau" stands for every index's, and "tau_NAME" for one.
-
-# Priors that are written as text are always in the data's units.
-_FORMS = {
-    "lognormal": "lognormal(MEDIAN, LOG_SD)",
-    "normal": "normal(MEAN, SD)",  # Cut off at zero, since no parameter is negative.
-    "uniform": "uniform(LOW, HIGH)",
-    "inverse-gamma": "inverse-gamma(SHAPE, SCALE)",  # Of the parameter's square, as JABBA's priors on variances are.
+# `experiments/status/priors.py` chooses them, and those of the additions, on real stocks.
+INDEX_PRIORS: dict[str, LogNormalPrior | WeibullPrior] = {
+    "K": LogNormalPrior(1.5, 1.3),
+    "sigma_g": LogNormalPrior(0.1, 0.8),
+    "depletion": WeibullPrior(0.55, 1.0),
+    "tau": LogNormalPrior(0.15, 0.8),
+    # Not a parameter, but a function of them and the trajectory: the harvest rate over u_msy, as a geometric mean over
+    # the years in which each counts by its catch. Without a prior on it, any flat index is best explained by a huge
+    # stock that is hardly fished, and intervals miss the stocks that were depleted before their data begin.
+    "mean_u_ratio": LogNormalPrior(1.0, 1.0),
 }
-_CALL = re.compile(r"\s*([a-z-]+)\s*\(([^,()]*),([^,()]*)\)\s*")
+FISHING_PRESSURE = "mean_u_ratio"
+# What a plain surplus-production model leaves out. A stock with an index has them all, unless one is switched off.
+ADDITIONS: dict[str, LogNormalPrior | float] = {
+    "density_power": LogNormalPrior(0.5, 0.7),
+    "sigma_p": LogNormalPrior(0.5, 0.9),
+    "persistence": 0.95,
+    "index_power": LogNormalPrior(1.0, 0.25),
+    "sigma_c": 0.1,
+    "sigma_u": LogNormalPrior(0.2, 0.7),
+    "wild_share": 0.02,
+}
+_BENT_CURVE = "beverton-holt"  # Any other is taken as it is named, unless `density_power` is given a prior.
+_OF_EACH_INDEX = ("q", "tau")  # "tau" stands for every index's, and "tau_NAME" for one.
+_NEEDING_AN_INDEX = ("depletion", FISHING_PRESSURE, "index_power", "sigma_u")
+_SHARES = ("persistence", "wild_share")
+_ABOVE_ZERO = ("K", "depletion", "density_power", "index_power")
+_STATUS = re.compile(r"b_ratio_(\d+)")
+_PRIOR_DRAWS = 4000  # They place a posterior in its prior: 100 of them lie in a tail of 2.5%.
 
 
 def is_of_indices(name: str) -> bool:
     """Whether only a stock with an index has this parameter."""
-    return name in ("depletion", FISHING_PRESSURE) or name.partition("_")[0] in _OF_EACH_INDEX
+    return name in _NEEDING_AN_INDEX or name.partition("_")[0] in _OF_EACH_INDEX
 
 
-def index_parameter_names(indices: Sequence[Index]) -> list[str]:
-    """Every name that `is_of_indices` and means something for these."""
-    own = [index.own(stem) for index in indices for stem in _OF_EACH_INDEX]
-    return list(dict.fromkeys(["depletion", FISHING_PRESSURE, *_OF_EACH_INDEX, *own])) if indices else []
+def status_year(name: str) -> int | None:
+    """The year of a prior on B/Bmsy, which has a name such as "b_ratio_1990"; None for any other prior."""
+    return int(found[1]) if (found := _STATUS.fullmatch(name)) else None
 
 
-def _checked(name: str, prior: object, unit: float = 1.0) -> dist.Distribution | float:
-    """A user's prior. `unit` is the fit's unit for this parameter in the data's, which only text is given in."""
-    if isinstance(prior, str):
-        return parse_prior(name, prior, unit)
-    if isinstance(prior, numbers.Real) and math.isfinite(prior):
-        return float(prior)
-    if not isinstance(prior, dist.Distribution) or prior.shape() != () or prior.is_discrete:
-        raise InputError(
-            f"the prior for {name} is {prior!r}; it must be a continuous numpyro distribution of one number, "
-            "text such as 'lognormal(0.3, 0.5)', or a fixed value"
-        )
-    return prior
+def is_of_any_curve(name: str) -> bool:
+    """Whether a prior means the same whatever the growth curve."""
+    return name == "sigma_g" or is_of_indices(name) or name in ADDITIONS.keys() - {"density_power"} or bool(status_year(name))
 
 
-def _split(chosen: Mapping[str, dist.Distribution | float]) -> ModelPriors:
-    fixed = {name: value for name, value in chosen.items() if isinstance(value, float)}
-    free = {name: prior for name, prior in chosen.items() if name not in fixed}
-    if not free.keys() - {FISHING_PRESSURE}:
-        raise InputError("priors= fixes every parameter; leave at least one to be fitted")
-    return ModelPriors(free, fixed)
+def of_curve(parameters: Parameters) -> Parameters:
+    """Those that `bent` takes. With no index, a user's own curve may have parameters of any name."""
+    if "depletion" not in parameters:
+        return {name: value for name, value in parameters.items() if is_of_indices(name) or not is_of_any_curve(name)}
+    return {name: value for name, value in parameters.items() if not is_of_any_curve(name)}
+
+
+def index_parameter_names(series: Series) -> list[str]:
+    """Every name that `is_of_indices` and means something for this stock."""
+    own = [index.own(stem) for index in series.indices for stem in _OF_EACH_INDEX]
+    return [*_NEEDING_AN_INDEX, *_OF_EACH_INDEX, *own] if own else []
 
 
 def check_priors(model_name: str, given: GivenPriors) -> None:
     """Refuse what would be wrong for any stock."""
-    for name, prior in given.items():
-        if model_name != "custom" and not is_of_indices(name):
-            check_choice("parameter in priors", name, DEFAULT_PRIORS[model_name])
-        _checked(name, prior)
-    if model_name == "custom" and set(given) <= {"sigma_g"}:
+    for name, text in given.items():
+        if model_name != "custom" and not is_of_any_curve(name):
+            check_choice("parameter in priors", name, [*DEFAULT_PRIORS[model_name], *ADDITIONS])
+        prior = checked_prior(name, text)
+        if prior is OFF and (name not in [*ADDITIONS, FISHING_PRESSURE] or name == "persistence"):
+            raise InputError(f"{name} cannot be switched off; give it a distribution or a fixed value")
+        if isinstance(prior, knowledge.SurplusRate) and (name != "r" or model_name in ("allen", "myers", "custom")):
+            raise InputError(f"the prior for {name} is {text!r}, which is only for the r of a named curve with no tipping point")
+        if isinstance(prior, float) and (name == FISHING_PRESSURE or status_year(name)):
+            raise InputError(f"{name} follows from the parameters, so cannot be fixed; give it a distribution")
+        if name in _SHARES and prior is not OFF:
+            is_share = 0 <= prior < 1 if isinstance(prior, float) else not prior.support(np.array([-1e-3, 1.001])).any()
+            if not is_share:
+                raise InputError(f"the prior for {name} is {text!r}; it must lie from 0 to below 1")
+    if model_name == "custom" and all(name == "sigma_g" or name in ADDITIONS for name in given):
         raise InputError("a growth curve of your own needs priors=, with a distribution for each of its parameters")
 
 
-def survey_priors(model_name: str, given: GivenPriors, units: Mapping[str, float]) -> ModelPriors:
-    """For a stock with no index. `units` has the fit's unit, in the data's, of each parameter that is an amount."""
-    chosen = {
-        name: prior.distribution() if isinstance(prior, LogNormalPrior) else prior
-        for name, prior in DEFAULT_PRIORS[model_name].items()
-    }
-    for name, prior in given.items():
-        if name in chosen or model_name == "custom":
-            chosen[name] = _checked(name, prior, units.get(name, 1.0))
-    return _split(chosen)
+def default_priors(model_name: str, series: Series, plain: bool) -> dict[str, LogNormalPrior | WeibullPrior | float]:
+    """In the fit's units. An index's error is named for the index, and its catchability has none."""
+    defaults: dict[str, LogNormalPrior | WeibullPrior | float] = dict(DEFAULT_PRIORS[model_name])
+    if not series.indices:
+        return defaults
+    defaults |= INDEX_PRIORS | ({} if plain else ADDITIONS)
+    if model_name != _BENT_CURVE:
+        defaults.pop("density_power", None)
+    for name in defaults.keys() & {"K", "C"}:
+        assert isinstance(amount := defaults[name], LogNormalPrior)
+        defaults[name] = amount._replace(median=amount.median * series.rough_capacity)
+    extra_error = defaults.pop("tau")
+    return defaults | {index.own("tau"): extra_error for index in series.indices}
 
 
-def index_priors(model_name: str, given: GivenPriors, series: Series) -> ModelPriors:
-    """For a stock with indices, in the data's units. A catchability is left out unless the user gives its prior."""
-    indices = series.indices
-    chosen = {
-        name: prior.distribution(series.rough_capacity if name in ("K", "C") else 1.0)
-        for name, prior in (DEFAULT_PRIORS[model_name] | _INDEX_PRIORS).items()
-        if isinstance(prior, LogNormalPrior)
-    }
-    chosen["depletion"] = dist.LogUniform(*_DEPLETION_RANGE)
-    chosen |= {index.own("tau"): _EXTRA_ERROR.distribution() for index in indices}
-    for name, prior in given.items():
-        if name.partition("_")[0] not in _OF_EACH_INDEX:
-            chosen[name] = _checked(name, prior)
-    for index in indices:
+def _given_for(series: Series, model_name: str, given: GivenPriors) -> dict[str, Prior | str]:
+    """Those that this stock has a use for, with an index's own in the place of one for all."""
+    if not series.indices:
+        return {name: prior for name, prior in given.items() if model_name == "custom" or not is_of_indices(name)}
+    own = {name: prior for name, prior in given.items() if name.partition("_")[0] not in _OF_EACH_INDEX}
+    for index in series.indices:
         for stem in _OF_EACH_INDEX:
             if (prior := given.get(index.own(stem), given.get(stem))) is not None:
-                chosen[index.own(stem)] = _checked(index.own(stem), prior)
-    has_scale = "K" in given or series.scale > 0 or any(index.own("q") in chosen for index in indices)
-    if not has_scale:
-        chosen.setdefault(FISHING_PRESSURE, _FISHING_PRESSURE_PRIOR.distribution())
-    priors = _split(chosen)
-    if FISHING_PRESSURE in priors.fixed:
-        raise InputError(f"{FISHING_PRESSURE} follows from the parameters, so cannot be fixed; give it a distribution")
-    for name, value in priors.fixed.items():
-        if value < 0 or (value == 0 and name.partition("_")[0] in ("K", "depletion", "q")):
-            raise InputError(f"{name} is fixed at {value:g}; it must be above zero")
-    return priors
+                own[index.own(stem)] = prior
+    return own
 
 
-def _number(text: str) -> float:
-    """NaN unless it is finite."""
-    try:
-        value = float(text)
-    except ValueError:
-        return math.nan
-    return value if math.isfinite(value) else math.nan
+def _check_chosen(chosen: Mapping[str, Prior], series: Series) -> None:
+    for name, prior in chosen.items():
+        if (year := status_year(name)) and year not in series.year:
+            raise InputError(f"the prior for {name} is outside the fit's years, {series.year[0]} to {series.year[-1]}")
+        if (year or name in ("sigma_p", "density_power")) and "K" not in chosen:
+            raise InputError(f"the prior for {name} needs a curve with a carrying capacity K")
+        if isinstance(prior, float) and (series.indices or name in ADDITIONS):
+            if prior < 0 or (prior == 0 and (name in _ABOVE_ZERO or name.partition("_")[0] == "q")):
+                raise InputError(f"{name} is fixed at {prior:g}; it must be above zero")
 
 
-def parse_prior(name: str, text: str, unit: float = 1.0) -> dist.Distribution | float:
-    """The prior of a parameter that is measured in `unit`s of the data's. A bare number is a fixed value."""
-    if not math.isnan(fixed := _number(text)):
-        return fixed / unit
-    call = _CALL.fullmatch(text.lower())
-    if call is None or call[1] not in _FORMS:
-        raise InputError(
-            f"the prior for {name} is {text!r}; it must be a number, a numpyro distribution, "
-            f"or one of {', '.join(_FORMS.values())}"
-        )
-    family, first, second = call[1], _number(call[2]), _number(call[3])
+def chosen_priors(
+    model_name: str, given: GivenPriors, series: Series, plain: bool, units: Mapping[str, float], widening: float = 1.0
+) -> ModelPriors:
+    """`units` has the fit's unit, in the data's, of each parameter that is an amount. `widening` spreads the defaults."""
+    given = _given_for(series, model_name, given)
+    defaults = default_priors(model_name, series, plain)
+    if series.scale or any(name == "K" or name.partition("_")[0] == "q" for name in given):
+        defaults.pop(FISHING_PRESSURE, None)  # Something else tells the stock's scale.
+    asked = {name: one if isinstance(one, float) else one.distribution(widening) for name, one in defaults.items()}
+    asked |= {name: checked_prior(name, prior, units.get(name, 1.0)) for name, prior in given.items()}
+    asked = {name: prior for name, prior in asked.items() if prior is not OFF}
+    persistence = asked.pop("persistence", ADDITIONS["persistence"])
+    chosen = asked | ({"persistence": persistence} if "sigma_p" in asked else {})
+    _check_chosen(chosen, series)
+    if isinstance(rate := chosen.get("r"), knowledge.SurplusRate):
+        shape = {name: _typical(chosen[name]) for name in ("m", "density_power") if name in chosen}
+        chosen["r"] = rate.prior_for_r(lambda r: bent(CURVES[model_name], {"r": r, "K": 1.0, **shape}))
 
-    if family == "uniform":
-        if not 0 <= first < second:
-            raise InputError(f"the prior for {name} is {text!r}; {_FORMS[family]} needs 0 ≤ LOW < HIGH")
-        return dist.Uniform(first / unit, second / unit)
-    if not (first > 0 and second > 0):
-        raise InputError(f"the prior for {name} is {text!r}; {_FORMS[family]} needs two numbers above zero")
-    if family == "lognormal":
-        return dist.LogNormal(math.log(first / unit), second)
-    if family == "normal":
-        return dist.TruncatedNormal(first / unit, second / unit, low=0.0)
-    return dist.TransformedDistribution(dist.InverseGamma(first, second / unit**2), PowerTransform(0.5))
+    fixed = {name: value for name, value in chosen.items() if isinstance(value, float)}
+    derived = {name: prior for name, prior in chosen.items() if name == FISHING_PRESSURE or status_year(name)}
+    free = {name: prior for name, prior in chosen.items() if name not in fixed and name not in derived}
+    if not free:
+        raise InputError("priors= fixes every parameter; leave at least one to be fitted")
+    return ModelPriors(free, fixed, derived)
+
+
+@jit(work="brief")
+def draw_from(priors: Priors) -> Parameters:
+    """Many draws from each prior, which are the same on every call."""
+    keys = jax.random.split(jax.random.key(0), len(priors))
+    return {
+        name: prior.sample(key, (_PRIOR_DRAWS,)).astype(working_dtype())
+        for key, (name, prior) in zip(keys, priors.items(), strict=True)
+    }
+
+
+def log_moments(prior: dist.Distribution) -> tuple[float, float]:
+    """The mean and standard deviation of the logarithm. The filter can take only a lognormal prior on its states."""
+    if isinstance(prior, dist.LogNormal):
+        return float(prior.loc), float(prior.scale)
+    draws = np.asarray(draw_from({"": prior})[""])
+    logs = np.log(draws[draws > 0])
+    return float(logs.mean()), float(logs.std())
+
+
+def _typical(prior: Prior) -> float:
+    return prior if isinstance(prior, float) else math.exp(log_moments(prior)[0])

@@ -36,7 +36,7 @@ def _as_series(rows: pd.DataFrame, notes: list[str]) -> StockSeries:
             notes.append(f"{heading} is zero in {list_years(year[index.value == 0])}, which the fit takes as missing.")
         if index.observed.any():
             indices.append(index)
-    series = Series.from_records(year, column("biomass"), column("catch"), column("cv"), indices)
+    series = Series.from_records(year, column("biomass"), column("catch"), column("cv"), indices, column("catch_cv"))
     if headings and not indices and not series.surveyed.any():
         return StockSeries("no value of its index is above zero", notes)
     first_catch = np.isnan(series.catch).argmin()
@@ -79,7 +79,9 @@ def distinct_notes(stocks: Mapping[str, StockSeries]) -> list[str]:
 
 def check_names(stocks: Mapping[str, StockSeries], settings: FitSettings) -> None:
     """Refuse a prior or a timing that is for no stock's index. Each stock takes those that it has a use for."""
-    indices = [index for series, _ in stocks.values() if isinstance(series, Series) for index in series.indices]
+    readable = [series for series, _ in stocks.values() if isinstance(series, Series)]
+    indices = [index for series in readable for index in series.indices]
+    known = dict.fromkeys(name for series in readable for name in index_parameter_names(series))
     priors = [name for name in settings.priors or {} if is_of_indices(name)]
     if not indices:
         if settings.timing is not None or (priors and settings.name != "custom"):
@@ -87,7 +89,7 @@ def check_names(stocks: Mapping[str, StockSeries], settings: FitSettings) -> Non
             raise InputError(f"{given} is for a stock with a relative index, and the table has none")
         return
     for name in priors:
-        check_choice("parameter in priors", name, index_parameter_names(indices))
+        check_choice("parameter in priors", name, known)
     if isinstance(settings.timing, Mapping):
         for name in settings.timing.keys() - {"*"}:
             check_choice("index in timing", name, dict.fromkeys(index.name or "index" for index in indices))

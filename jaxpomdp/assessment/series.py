@@ -58,6 +58,7 @@ class Series:
     catch: Float[np.ndarray, " year"]
     cv: Float[np.ndarray, " year"]  # Each survey's own coefficient of variation.
     indices: tuple[Index, ...] = ()
+    catch_cv: Float[np.ndarray, " year"] | None = None  # If the table gives any.
 
     @classmethod
     def from_records(
@@ -67,6 +68,7 @@ class Series:
         catch: Float[np.ndarray, " row"],
         cv: Float[np.ndarray, " row"] | None = None,
         indices: Sequence[Index] = (),
+        catch_cv: Float[np.ndarray, " row"] | None = None,
     ) -> Self:
         """Spread records with distinct years over the calendar. Empty rows at either end are dropped."""
         if cv is None:
@@ -84,12 +86,14 @@ class Series:
         spread = (
             Index(index.name, by_year(index.value), by_year(index.se), by_year(index.timing)) for index in indices
         )
-        return cls(calendar, by_year(biomass), by_year(catch), by_year(cv), tuple(spread))
+        errors = None if catch_cv is None or np.isnan(catch_cv).all() else by_year(catch_cv)
+        return cls(calendar, by_year(biomass), by_year(catch), by_year(cv), tuple(spread), errors)
 
     def in_years(self, years: slice) -> Self:
         """The part in these positions."""
         indices = tuple(index.in_years(years) for index in self.indices)
-        return type(self)(self.year[years], self.biomass[years], self.catch[years], self.cv[years], indices)
+        errors = None if self.catch_cv is None else self.catch_cv[years]
+        return type(self)(self.year[years], self.biomass[years], self.catch[years], self.cv[years], indices, errors)
 
     def observed_until(self, last_year: int) -> Self:
         """With all its catches, but no survey or index from after this year."""
@@ -116,7 +120,8 @@ class Series:
             for one in self.indices
         ]
         biomass, year = filled(self.biomass, added.get("biomass")), self.year[0] + np.arange(years)
-        return self.from_records(year, biomass, filled(self.catch, catch), padded(self.cv), indices)
+        errors = None if self.catch_cv is None else padded(self.catch_cv)
+        return self.from_records(year, biomass, filled(self.catch, catch), padded(self.cv), indices, errors)
 
     def with_timing(self, timing: float | Mapping[str, float]) -> Self:
         """With one timing for every index, or with those of the named ones replaced. "*" names all the others."""

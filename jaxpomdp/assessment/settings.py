@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from jaxpomdp.assessment.models.gaussian_process import GaussianProcess
-from jaxpomdp.assessment.models.likelihood import NOISES
-from jaxpomdp.assessment.priors import GivenPriors, ModelPriors, check_priors, survey_priors
+from jaxpomdp.assessment.models.state_space import NOISES
+from jaxpomdp.assessment.priors import ADDITIONS, GivenPriors, ModelPriors, check_priors, chosen_priors, status_year
+from jaxpomdp.assessment.series import Series
 from jaxpomdp.ecology.growth import CURVES, Curve
 from jaxpomdp.ecology.harvest import ORDERS
 from jaxpomdp.errors import InputError, check_choice, check_count
@@ -39,8 +40,9 @@ class FitSettings:
     warmup: int = 400
     draws: int = 500
     seed: int = 0
-    method: str = "nuts"
+    method: str = "fast"
     timing: Timing | None = None
+    plain: bool = False
 
     @classmethod
     def of(cls, **options: Any) -> Self:
@@ -61,7 +63,7 @@ class FitSettings:
             )
         check_choice("noise", self.noise, NOISES)
         check_choice("order", self.order, ORDERS)
-        check_choice("method", self.method, ("nuts", "map", "mle"))
+        check_choice("method", self.method, ("fast", "nuts", "map", "mle"))
         check_count("chains", self.chains, 1)
         check_count("warmup", self.warmup, 20)
         check_count("draws", self.draws, 10)
@@ -69,6 +71,10 @@ class FitSettings:
         if self.seed >= 2**31:  # The sampler takes it as an int32.
             raise InputError(f"seed is {self.seed}; it must be below 2**31")
         check_priors(self.name, self.priors or {})
+        if self.is_additive or self.name == "myers":
+            for name in self.priors or {}:
+                if status_year(name) or name in (ADDITIONS if self.is_additive else ("sigma_p", "density_power")):
+                    raise InputError(f"the prior for {name} needs a curve with a carrying capacity, and lognormal noise")
         for share in self.timing.values() if isinstance(self.timing, Mapping) else [self.timing or 0]:
             if not (isinstance(share, numbers.Real) and 0 <= float(share) <= 1):
                 raise InputError(
@@ -84,6 +90,11 @@ class FitSettings:
     def is_gp(self) -> bool:
         """Whether growth is a Gaussian process."""
         return isinstance(self.model, GaussianProcess)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the fit has draws, and not one best value."""
+        return self.method in ("fast", "nuts")
 
     @property
     def name(self) -> str:
@@ -130,14 +141,17 @@ class FitSettings:
         if self.is_additive:
             raise InputError(f"noise is 'normal'; for {purpose} it must be lognormal or lognormal-median")
 
-    def survey_priors(self, scale: float) -> ModelPriors:
-        """A prior or a fixed value for every parameter of a stock with no index, whose largest biomass is `scale`."""
+    def priors_for(self, series: Series, widening: float = 1.0) -> ModelPriors:
+        """A prior or a fixed value for every parameter of this stock, in the fit's units."""
         given = self.priors or {}
         for name, prior in given.items():
             has_no_plain_unit = self.name == "custom" or (self.name == "myers" and name in ("r", "K"))
-            if isinstance(prior, str) and has_no_plain_unit and name != "sigma_g":
+            is_any_unit = name == "sigma_g" or name in ADDITIONS or status_year(name)
+            if isinstance(prior, str) and has_no_plain_unit and not series.indices and not is_any_unit:
                 raise InputError(
                     f"the prior for {name} is text, in the data's units, which this curve cannot convert; from Python, "
                     "give a numpyro distribution for a stock in units of its largest biomass"
                 )
-        return survey_priors(self.name, given, dict.fromkeys(self.amounts, scale))
+        units = {} if series.indices else dict.fromkeys(self.amounts, series.scale)
+        # The likelihood alone cannot tell the additions from each other.
+        return chosen_priors(self.name, given, series, self.plain or self.method == "mle", units, widening)

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import equinox as eqx
@@ -144,6 +145,22 @@ class PellaTomlinson(Curve):
         z = (self.m - 1) * log_depletion
         factor = jnp.where(z == 0, 1 + z / 2, jnp.expm1(z) / jnp.where(z == 0, 1, z))
         return s - self.r * s * log_depletion * factor
+
+
+def bent(curve: Callable[..., Callable[[Array], Array]], parameters: dict[str, Any]) -> Callable[[Array], Array]:
+    """The curve with these parameters. A "density_power" θ among them bends it, leaving K and a small stock's growth.
+
+    Each fish then grows as it would in a stock of K·(s/K)^θ. Below 1, the surplus peaks at a smaller share of K.
+    """
+    grow = curve(**{name: value for name, value in parameters.items() if name != "density_power"})
+    if "density_power" not in parameters:
+        return grow
+
+    def grow_bent(s: Array) -> Array:
+        ratio = jnp.exp((parameters["density_power"] - 1) * _log_depletion(s, parameters["K"]))
+        return grow(s * ratio) / ratio
+
+    return grow_bent
 
 
 CURVES: dict[str, type[Curve]] = {

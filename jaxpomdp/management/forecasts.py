@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpomdp.assessment.models.observation import observed_series
+from jaxpomdp.assessment.models.record import observed_series
 from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.ecology.quotas import RUNGS, QuotaRules, change_limits, ladder
 from jaxpomdp.management.closed_loop.conditioning import NoStockError, condition

@@ -1,5 +1,6 @@
 """Loops that take their block size and their style from the schedule. Their results do not, but for rounding."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,6 +20,18 @@ def for_each(function: Callable[..., Any], *arrays: Any, elements: int = 1) -> A
     if block == items > 1:
         return jax.vmap(function)(*arrays)
     return jax.lax.map(lambda slices: function(*slices), arrays, batch_size=block if block > 1 else None)
+
+
+def in_blocks(function: Callable[[Array], Any], points: Array, on_cpu: int) -> Any:
+    """Apply a function to points along the last axis, which gives vectors by point. A CPU takes `on_cpu` at a time.
+
+    XLA compiles a loop over few enough numbers as one kernel, which is several times as fast as a kernel for each step.
+    """
+    count = points.shape[-1]
+    if schedule.current().block_elements >= count:
+        return function(points)
+    blocks = jnp.moveaxis(points.reshape(*points.shape[:-1], -1, math.gcd(count, on_cpu)), -2, 0)
+    return jax.tree.map(jnp.ravel, jax.lax.map(function, blocks))
 
 
 def sum_over(term: Callable[..., Array], *arrays: Any, unroll: int = 1) -> Array:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.assessment.history import History, SeriesFit, summarised
-from jaxpomdp.assessment.models.observation import SURVEY
-from jaxpomdp.assessment.priors import parse_prior
+from jaxpomdp.assessment.models.record import SURVEY
+from jaxpomdp.assessment.prior_text import parse_prior
 from jaxpomdp.formats.text import amount
 from jaxpomdp.reporting.wording import Table
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxpomdp.advice.evidence import futures
 from jaxpomdp.advice.result import Advice
-from jaxpomdp.assessment.models.observation import SURVEY
+from jaxpomdp.assessment.models.record import SURVEY
 from jaxpomdp.formats.text import amount, percent
 from jaxpomdp.management.closed_loop.cases import Case, standard_cases
 from jaxpomdp.management.mandate import PROJECTION_YEARS

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxpomdp as jp
-from jaxpomdp.assessment.priors import parse_prior
+from jaxpomdp.assessment.prior_text import parse_prior
 from jaxpomdp.assessment.settings import FitSettings
 
 

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 import jaxpomdp as jp
-from jaxpomdp.assessment.models.observation import ObservationModel, observed_series
+from jaxpomdp.assessment.models.record import ObservationModel, observed_series
 from jaxpomdp.assessment.models.state_space import UNKNOWN_CATCH_SD, StateSpace, Unknowns
 from jaxpomdp.assessment.series import Index, Series
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.assessment.models.observation import ObservedSeries
+from jaxpomdp.assessment.models.record import ObservedSeries
 from jaxpomdp.management.closed_loop.conditioning import choose_series
 from tests.helpers import simulated_stock
 

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from jaxpomdp.analysis.sensitivity import derivatives_table
 from jaxpomdp.analysis.tuning import tune_rule
 from jaxpomdp.assessment.history import summarised
-from jaxpomdp.assessment.models.survey_draws import SurveyDraws
+from jaxpomdp.assessment.models.growth_draws import GrowthDraws
 from jaxpomdp.ecology.noise import LogNormal, Noise, with_scale
 from jaxpomdp.ecology.rules import ConstantEscapement, ConstantFraction, HockeyStick, rules_at
 from jaxpomdp.ecology.surveys import survey_operator
@@ -183,7 +183,7 @@ class _ScaledGrowth(Dynamics):
 class _PerturbedProblem(eqx.Module):
     """Builds a stock's POMDP. Its arrays are not part of the compiled program, so other stocks can share that."""
 
-    growth: SurveyDraws
+    growth: GrowthDraws
     grid: Grid
     start: Float[Array, " state"]
 

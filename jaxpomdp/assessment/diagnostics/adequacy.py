@@ -12,7 +12,6 @@ from jaxpomdp.assessment.diagnostics import residual_tests
 from jaxpomdp.assessment.diagnostics.convergence import MAX_R_HAT, MIN_ESS
 from jaxpomdp.assessment.diagnostics.retrospective import Refit, forecast_skill, mohns_rho, refits
 from jaxpomdp.assessment.history import History, SeriesFit
-from jaxpomdp.assessment.models.index_draws import IndexDraws
 from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.assessment.priors import FISHING_PRESSURE
 
@@ -45,7 +44,7 @@ def _untested(check: str, subject: str, why: str) -> Check:
 def convergence_check(posterior: Posterior) -> Check:
     """Its value is the largest R-hat."""
     converged, r_hat, ess, divergences = posterior.diagnostics
-    if posterior.settings.method != "nuts":
+    if not posterior.settings.is_sampled:
         finding = "The search found a maximum." if converged else "The search stopped short of a maximum."
         return _verdict("convergence", "", np.nan, converged, finding)
     worst, fewest = np.max(list(r_hat.values())), np.min(list(ess.values()))
@@ -66,8 +65,8 @@ def scale_check(posterior: Posterior) -> Check:
     Moving the log median μ of a lognormal prior for θ changes the posterior by cov(log B, log θ)/var_prior(log θ) for
     each unit of μ. A larger stock means a larger K and a lighter fishing pressure, so both priors move.
     """
-    assert isinstance(posterior.model, IndexDraws)
-    log_biomass = posterior.model.log_biomass[:, -1]
+    assert posterior.trajectories is not None
+    log_biomass = posterior.trajectories.opening[:, -1]
     if "K" not in posterior.draws:
         return _untested("scale", "", "K is fixed, so the stock's size rests on that value.")
     if len(log_biomass) == 1:

@@ -47,6 +47,19 @@ class Diagnostics(NamedTuple):
             divergences=divergences,
         )
 
+    def with_at_most(self, effective_points: float) -> "Diagnostics":
+        """For draws that were chosen from weighted points, which no parameter's can be worth more than."""
+        ess = {name: min(value, effective_points) for name, value in self.ess.items()}
+        return self._replace(converged=self.converged and effective_points >= MIN_ESS, ess=ess)
+
+    def with_derived(self, derived: dict[str, Float[np.ndarray, "chain draw"]]) -> "Diagnostics":
+        """Also judging quantities that follow from the parameters."""
+        if not derived:
+            return self
+        values = np.stack(list(derived.values()), axis=-1)
+        own = self.of_chains(derived, values) if values.shape[1] > 1 else self.of_best_fit(derived, True)
+        return Diagnostics(self.converged and own.converged, self.r_hat | own.r_hat, self.ess | own.ess, self.divergences)
+
     @classmethod
     def of_best_fit(cls, names: Iterable[str], converged: bool) -> "Diagnostics":
         """For a search, which has no chains."""

@@ -22,7 +22,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxpomdp.assessment.models.likelihood import Parameters
+from jaxpomdp.assessment.priors import Parameters
 from jaxpomdp.assessment.series import Series
 from jaxpomdp.ecology.growth import CURVES
 from jaxpomdp.errors import InputError, check_choice
@@ -130,7 +130,7 @@ class GPLikelihood(eqx.Module):
         return cls(kernel, pad(escapement, working_dtype()), pad(residual, working_dtype()), pad(np.ones(count), bool))
 
     @property
-    def transitions(self) -> int:
+    def comparisons(self) -> int:
         """How many pairs of surveys there are."""
         return int(np.asarray(self.is_data).sum())
 
@@ -146,7 +146,11 @@ class GPLikelihood(eqx.Module):
         of_growth = self._prior_covariance(parameters, self.escapement[:, None], self.escapement[None, :])
         return of_growth + jnp.diag(jnp.where(self.is_data, parameters["sigma_g"] ** 2, 1))
 
-    def __call__(self, parameters: Parameters) -> Float[Array, ""]:
+    def __call__(self, parameters: Parameters) -> Float[Array, " draw"]:
+        """Of each draw in turn."""
+        return jax.lax.map(self.log_likelihood, parameters)
+
+    def log_likelihood(self, parameters: Parameters) -> Float[Array, ""]:
         """log N(y; 0, K), for "amplitude", "length" and "sigma_g"."""
         count = self.is_data.sum(dtype=self.residual.dtype)
         unnormalised = _unnormalised_log_density(self._data_covariance(parameters), self.residual)

@@ -1,24 +1,16 @@
-"""The No-U-Turn Sampler (NUTS) for a likelihood with a few named parameters, started near its posterior mode."""
+"""numpyro's No-U-Turn Sampler (NUTS), started near the posterior's mode. It is the reference for the fast sampler."""
 
-import functools
-import threading
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpyro
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.util import potential_energy
 
-from jaxpomdp.assessment.models.likelihood import Likelihood
-from jaxpomdp.assessment.priors import Priors
-from jaxpomdp.assessment.samplers.optimise import constrain, descend, with_forward_gradient
+from jaxpomdp.assessment.models.model import Model
+from jaxpomdp.assessment.samplers.optimise import descend, with_forward_gradient
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.loops import for_each
-
-# numpyro keeps one stack of effect handlers for the whole process, so only one thread may trace a model at a time.
-_TRACING_LOCK = threading.RLock()
 
 # Tuned choices. They change the draws and how fast the chains mix, but not the distribution that they sample.
 _START_SPREAD = 0.2  # Chains start up to this far from the mode in each unconstrained parameter.
@@ -36,8 +28,7 @@ class Effort(NamedTuple):
 class Chains(NamedTuple):
     """The draws that are kept."""
 
-    draws: dict[str, Float[Array, "chain draw"]]
-    unconstrained: Float[Array, "chain draw parameter"]  # The same draws, with parameters in the order of `draws`.
+    points: Float[Array, "chain draw parameter"]
     divergences: Int[Array, ""]  # After warm-up, in all chains.
 
 
@@ -49,15 +40,9 @@ class _ChainState(NamedTuple):
     divergences: Int[Array, ""]
 
 
-def _numpyro_model(likelihood: Likelihood, priors: Priors) -> None:
-    parameters = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
-    numpyro.factor("data", likelihood(parameters))
-
-
 @jit("chains", "warmup", "draws", work="scalars")
 def sample(
-    likelihood: Likelihood,
-    priors: Priors,
+    model: Model,
     starts: Float[Array, "start parameter"],
     seed: ArrayLike,
     effort: Effort,
@@ -70,9 +55,7 @@ def sample(
     @with_forward_gradient
     def potential(unconstrained: Float[Array, " parameter"]) -> Float[Array, ""]:
         """Minus the log posterior density of an unconstrained point."""
-        by_name = dict(zip(priors, unconstrained, strict=True))
-        with _TRACING_LOCK:
-            return potential_energy(_numpyro_model, (likelihood, priors), {}, by_name)
+        return -model.log_density(unconstrained[:, None])[0]
 
     candidates, potentials = descend(potential, starts)
     mode = candidates[potentials.argmin()]
@@ -98,27 +81,11 @@ def sample(
             max_tree_depth=_MAX_TREE_DEPTH,
             rng_key=key,
         )
-        start = _ChainState(sampler, jnp.zeros((draws, len(priors)), mode.dtype), jnp.int32(0))
+        start = _ChainState(sampler, jnp.zeros((draws, len(mode)), mode.dtype), jnp.int32(0))
         end = jax.lax.fori_loop(0, warmup + draws * effort.thinning, iterate, start)
         return end.draws, end.divergences
 
     jitter_key, chains_key = jax.random.split(jax.random.key(seed))
-    jitters = jax.random.uniform(jitter_key, (chains, len(priors)), mode.dtype, -1, 1)
+    jitters = jax.random.uniform(jitter_key, (chains, len(mode)), mode.dtype, -1, 1)
     unconstrained, divergences = for_each(run_chain, jax.random.split(chains_key, chains), jitters)
-    return Chains(constrain(priors, unconstrained), unconstrained, divergences.sum())
-
-
-@jit("chains", "warmup", "draws", work="scalars")
-def sample_together(
-    likelihoods: Likelihood,
-    priors: Priors,
-    starts: Float[Array, "stock start parameter"],
-    seed: ArrayLike,
-    effort: Effort,
-    chains: int,
-    warmup: int,
-    draws: int,
-) -> Chains:
-    """As `sample`, for stocks in lockstep. The first three arguments, and the result, have a first axis of stocks."""
-    sample_one = functools.partial(sample, seed=seed, effort=effort, chains=chains, warmup=warmup, draws=draws)
-    return jax.vmap(sample_one)(likelihoods, priors, starts)
+    return Chains(unconstrained, divergences.sum())

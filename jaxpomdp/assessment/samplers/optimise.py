@@ -1,8 +1,4 @@
-"""The best single values of a few named parameters, with optax.
-
-Searches run over *unconstrained* points: vectors of any real numbers, one for each prior in turn, which
-`constrain` maps into the priors' supports.
-"""
+"""The best single values of a model's parameters, with optax. Searches run over its unconstrained points."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,20 +7,16 @@ import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
-from numpyro.distributions import biject_to
 
-from jaxpomdp.assessment.models.likelihood import Likelihood, Parameters
-from jaxpomdp.assessment.priors import Priors
-from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.assessment.models.model import Model
+from jaxpomdp.assessment.priors import Parameters
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.loops import for_each
 
 Loss = Callable[[Float[Array, " parameter"]], Float[Array, ""]]
 
-_PRIOR_DRAWS = 4000  # They place a posterior in its prior: 100 of them lie in a tail of 2.5%.
-
 # Tuned choices, which trade time against the risk of missing the best mode or stopping short of it.
-_STARTS = 8
+STARTS = 8
 _ADAM_STEPS = 200
 _ADAM_FIRST_RATE = 0.25  # For a positive parameter, a step of up to about this in its logarithm.
 _ADAM_LAST_RATE_SHARE = 0.01
@@ -33,17 +25,10 @@ _MAX_LBFGS_STEPS = 300
 _CONVERGED_GRADIENT = 1e-3  # A best fit counts as converged with this gradient, even if L-BFGS ran out of steps.
 
 
-class PriorPoints(NamedTuple):
-    """Draws from the priors, which are the same on every call."""
-
-    draws: dict[str, Float[Array, " draw"]]
-    starts: Float[Array, "start parameter"]  # The first few, unconstrained, to start searches from.
-
-
 class BestFit(NamedTuple):
     """The best end of all searches."""
 
-    parameters: Parameters  # NaN if no search found a finite likelihood.
+    parameters: Parameters  # As one draw; NaN if no search found a finite likelihood.
     converged: Bool[Array, ""]  # Whether the gradient there is all but zero.
 
 
@@ -69,28 +54,6 @@ class _Minimum(NamedTuple):
     point: Float[Array, " parameter"]
     loss: Float[Array, ""]  # Infinite if the search failed.
     gradient_norm: Float[Array, ""]
-
-
-def constrain(priors: Priors, unconstrained: Float[Array, "... parameter"]) -> Parameters:
-    """Map unconstrained points into the priors' supports."""
-    return {name: biject_to(prior.support)(unconstrained[..., i]) for i, (name, prior) in enumerate(priors.items())}
-
-
-@jit(work="brief")
-def unconstrain(priors: Priors, parameters: Parameters) -> Float[Array, "... parameter"]:
-    """The inverse of `constrain`."""
-    return jnp.stack([biject_to(prior.support).inv(parameters[name]) for name, prior in priors.items()], axis=-1)
-
-
-@jit(work="brief")
-def prior_points(priors: Priors) -> PriorPoints:
-    """Many draws from each prior, and a few points to start searches from."""
-    keys = jax.random.split(jax.random.key(0), len(priors))
-    draws = {
-        name: prior.sample(key, (_PRIOR_DRAWS,)).astype(working_dtype())
-        for key, (name, prior) in zip(keys, priors.items(), strict=True)
-    }
-    return PriorPoints(draws, unconstrain(priors, {name: values[:_STARTS] for name, values in draws.items()}))
 
 
 def with_forward_gradient(function: Loss) -> Loss:
@@ -161,17 +124,13 @@ def _polish(loss: Loss, start: Float[Array, " parameter"], gradient_tolerance: f
 
 
 @jit("with_prior", work="brief")
-def maximise(
-    likelihood: Likelihood, priors: Priors, starts: Float[Array, "start parameter"], with_prior: bool
-) -> BestFit:
+def maximise(model: Model, starts: Float[Array, "start parameter"], with_prior: bool) -> BestFit:
     """Maximise the likelihood within the priors' supports or, `with_prior`, the posterior density."""
 
     @with_forward_gradient
-    def loss(unconstrained: Float[Array, " parameter"]) -> Float[Array, ""]:
-        # There is no Jacobian term, so the mode is that of the parameters themselves.
-        parameters = constrain(priors, unconstrained)
-        log_prior = sum(priors[name].log_prob(value) for name, value in parameters.items()) if with_prior else 0
-        return -likelihood(parameters) - log_prior
+    def loss(point: Float[Array, " parameter"]) -> Float[Array, ""]:
+        terms = model.log_terms(point[:, None])  # With no Jacobian, so the mode is that of the parameters themselves.
+        return -jnp.sum(sum(terms.values()) if with_prior else terms["data"])
 
     # Near a minimum the loss is quadratic, so a line search cannot resolve gradients much below √ε.
     gradient_tolerance = 100 * jnp.finfo(starts.dtype).eps ** 0.5
@@ -180,4 +139,4 @@ def maximise(
     best = minima.loss.argmin()
     point = jnp.where(jnp.isfinite(minima.loss[best]), minima.point[best], jnp.nan)
     converged = minima.gradient_norm[best] <= jnp.maximum(_CONVERGED_GRADIENT, gradient_tolerance)
-    return BestFit(constrain(priors, point), converged)
+    return BestFit(model.constrained(point[:, None]), converged)

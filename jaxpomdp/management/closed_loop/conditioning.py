@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxpomdp.assessment.models.observation import SURVEY, ObservedSeries, observed_series
+from jaxpomdp.assessment.models.record import SURVEY, ObservedSeries, observed_series
 from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.management.closed_loop.operating import chance
@@ -77,7 +77,7 @@ def _about_start(posterior: Posterior, series: ObservedSeries, years: int) -> It
     history = posterior.history
     if not posterior.converged:
         yield "The fit did not converge, so the operating model's draws may not stand for the posterior."
-    if posterior.settings.method != "nuts":
+    if not posterior.settings.is_sampled:
         yield "This is a single best fit, so every replicate has the same parameters, which understates the risk."
     if np.isnan(history.catch[years - 1]):
         yield (

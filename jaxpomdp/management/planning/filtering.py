@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpomdp.assessment.models.likelihood import padded_length
+from jaxpomdp.assessment.models.record import padded_length
 from jaxpomdp.assessment.series import Series
 from jaxpomdp.ecology.binning import bin_outcomes
 from jaxpomdp.ecology.noise import LogNormal

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpomdp.assessment.models.survey_draws import SurveyDraws
+from jaxpomdp.assessment.models.growth_draws import GrowthDraws
 from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.assessment.series import Series
 from jaxpomdp.ecology.reference_points import ReferencePoints
@@ -82,7 +82,7 @@ class SurveyedStock:
 
     posterior: Posterior  # In the user's units.
     series: Series
-    growth: SurveyDraws
+    growth: GrowthDraws
     sigma_g: float  # The median process noise.
     reference: ReferencePoints
     discount: float
@@ -90,8 +90,7 @@ class SurveyedStock:
     @classmethod
     def of(cls, posterior: Posterior, discount: float) -> Self:
         """Of a fit with no index."""
-        series, model = posterior.series, posterior.model
-        assert isinstance(model, SurveyDraws)
+        series, model = posterior.series, posterior.growth
         if not series.estimable[-1]:
             raise InputError(
                 f"nothing is known of the stock in {series.year[-1]}: the last survey was in "

@@ -5,7 +5,7 @@ import inspect
 
 import numpy as np
 
-from jaxpomdp.assessment.models.observation import observed_series
+from jaxpomdp.assessment.models.record import observed_series
 from jaxpomdp.errors import InputError
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
 from jaxpomdp.management.closed_loop.conditioning import choose_series

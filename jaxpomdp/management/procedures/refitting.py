@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpomdp.assessment.models import filter_fit
-from jaxpomdp.assessment.models.filter_fit import Priors, Proposal
+from jaxpomdp.assessment import refit
+from jaxpomdp.assessment.samplers.proposal import Proposal
 from jaxpomdp.ecology.rules import hockey_stick
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.management.procedures.limits import LimitedChange
@@ -25,7 +25,7 @@ _PRIORS = {"r": (0.5, 1.0), "K": (8.0, 1.0), "sigma_g": (0.1, 0.7), "sigma_m": (
 _BAND = 0.2  # The 5th percentile is then the mean from the 4th to the 6th, and the median from the 45th to the 55th.
 
 
-def _checked_priors(given: Mapping[str, tuple[float, float]]) -> Priors:
+def _checked_priors(given: Mapping[str, tuple[float, float]]) -> refit.LogNormals:
     for name, prior in given.items():
         check_choice("parameter in priors", name, _PRIORS)
         if not isinstance(prior, tuple | list) or len(prior) != 2:
@@ -38,10 +38,10 @@ def _checked_priors(given: Mapping[str, tuple[float, float]]) -> Priors:
                 checks.between(f"the prior for {name}", value, 0, np.inf, ends=False)
                 for value in given.get(name, default)
             ]
-            for name, default in _PRIORS.items()
+            for name, default in sorted(_PRIORS.items())
         ]
     ).T
-    return Priors(jnp.log(median), log_sd)
+    return refit.LogNormals(jnp.log(median), log_sd)
 
 
 def _weighted_percentile(values: Float[Array, " draw"], weight: Float[Array, " draw"], percentile: Array) -> Array:
@@ -64,8 +64,9 @@ class AssessedHockeyStick(BuiltIn):
     """The ICES hockey stick as a procedure, with a Beverton-Holt model that is refitted at every decision.
 
     For each draw of the posterior, the catch is u_msy·B·min(1, B/(trigger·Bmsy)), with B at the start of the quota's
-    year. The quota is a percentile of those catches. The fit is a quick approximation, with priors of its own;
-    `AdviceProcedure` uses that of `advise`, and takes far longer.
+    year. The quota is a percentile of those catches. The fit is of the plain model, with priors of its own and few
+    draws; `AdviceProcedure` uses that of `advise`, and takes far longer. If the model cannot follow the index at all,
+    the quota is zero and the fit counts as unconverged.
 
     Args:
         percentile: From 0 to 100. ICES advises the 35th.
@@ -80,7 +81,7 @@ class AssessedHockeyStick(BuiltIn):
 
     percentile: Float[Array, ""] = eqx.field(metadata=parameter(0.1, 99.9))
     trigger: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
-    priors: Priors
+    priors: refit.LogNormals
     absolute: bool = eqx.field(static=True)
     interval: int = eqx.field(static=True)
 
@@ -119,7 +120,7 @@ class AssessedHockeyStick(BuiltIn):
         """The quota, and the memory for the next call."""
         catch, index = records(catch, index)
         if memory is None:
-            first = Proposal.of_priors(self.priors)
+            first = Proposal.independent(*self.priors, components=1)
             proposal = jax.tree.map(
                 lambda values: jnp.broadcast_to(values.astype(catch.dtype), (len(catch), *values.shape)), first
             )
@@ -132,14 +133,15 @@ class AssessedHockeyStick(BuiltIn):
     ) -> tuple[Any, _Memory]:
         """For one replicate. With no catch on record, nothing tells the stock's size, and the quota is zero."""
         largest = jnp.nan_to_num(catch).max()
-        data = filter_fit.Data.of(catch, index, jnp.where(largest > 0, largest, 1), self.absolute)
-        sample, proposal = filter_fit.fit(data, self.priors, proposal)
+        unit, is_unknown = jnp.where(largest > 0, largest, 1), jnp.isnan(catch)
+        catch = jnp.where(is_unknown, jnp.nan, jnp.nan_to_num(catch) / unit)  # NaN would spoil the unit's gradient.
+        sample, proposal = refit.fit(catch, jnp.nan_to_num(index) / unit, self.priors, proposal, self.absolute)
         # For Beverton-Holt growth after the catch, with g = √(1 + r):  u_msy = 1 − 1/g,  Bmsy = K·g/(1 + g).
-        r, capacity = jnp.exp(sample.log_parameters[:2])
+        r, capacity = sample.r, sample.capacity
         root = jnp.sqrt(1 + r)
         catches = hockey_stick(sample.biomass, 1 - 1 / root, self.trigger * capacity * root / (1 + root))
         quota = largest * _weighted_percentile(catches, jax.nn.softmax(sample.log_weight), self.percentile)
-        return quota, _Memory(proposal, sample.converged)
+        return jnp.where(sample.is_refuted, 0, quota), _Memory(proposal, sample.converged & ~sample.is_refuted)
 
 
 @jit(work="scalars")
