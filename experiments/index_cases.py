@@ -54,4 +54,6 @@ def fit_case(name: str, data: Path, **options: Any) -> jp.Fit:
         "sigma_g": case.sigma_g,
         "tau": case.tau,
     }
-    return jp.fit(table, case.growth, order="growth-first", noise="lognormal-median", priors=priors, plain=True, **options)
+    return jp.fit(
+        table, case.growth, order="growth-first", noise="lognormal-median", priors=priors, plain=True, **options
+    )

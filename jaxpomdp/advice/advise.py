@@ -66,11 +66,12 @@ def advise(
         evidence: With False, give only the quota, its bounds and the warnings. That is quicker, but has no report.
         compare: Also give the quota under rival growth models. For a survey's POMDP, try each one's policy under all.
         progress: Called with a few words as each stage begins.
-        **options: Any of `fit`: `growth`, `sigma_m`, `noise`, `order`, `priors`, `timing`, `method`, `chains`,
-            `warmup`, `draws` and `seed`. A `Fit` keeps its own. `sigma_m` is also the error of future surveys.
+        **options: Any of `fit`: `growth`, `sigma_m`, `noise`, `order`, `priors`, `timing`, `plain`, `method`,
+            `chains`, `warmup`, `draws` and `seed`. A `Fit` keeps its own. `sigma_m` is also the error of future
+            surveys.
 
     Returns:
-        The advice. Its quota is None if the model predicts no surplus at any stock size.
+        The advice. Its quota is None if the fit did not converge, or the model predicts no surplus at any stock size.
 
     Raises:
         InputError: If the table or an option is not valid, no one stock is chosen, the series is too short to fit, or
@@ -154,7 +155,7 @@ def explain(fit: Fit, decision: Decision, in_full: bool = False, compare: bool =
     return Advice(
         stock=fit.stocks[0],
         **found.figures,
-        warnings=list(found.warnings),
+        warnings=list(dict.fromkeys(found.warnings)),
         notes=[note for note in (*notes, *found.notes) if note != _SIMULATED],
         options=dict(found.options),
         fit=fit,

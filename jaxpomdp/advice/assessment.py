@@ -8,6 +8,7 @@ import pandas as pd
 from jaxpomdp.advice import cautions
 from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.advice.fit import Fit
+from jaxpomdp.assessment.alternatives import sensitivity_table
 from jaxpomdp.assessment.diagnostics.adequacy import diagnose
 from jaxpomdp.assessment.diagnostics.retrospective import PEELS, retrospective_table
 from jaxpomdp.assessment.history import History, summarised
@@ -30,20 +31,23 @@ class Assessment(NamedTuple):
     notes: list[str]  # On how the table was read.
 
     @classmethod
-    def of(cls, fit: Fit, peels: int = PEELS) -> Self:
-        """Check a fit of one stock, with so many retrospective refits."""
+    def of(cls, fit: Fit, peels: int = PEELS, sensitivity: bool = False) -> Self:
+        """Check a fit of one stock, with so many retrospective refits, and perhaps under other assumptions."""
         posterior, (name,) = fit._posterior, fit.stocks
         history, (checks, refits) = posterior.history, diagnose(posterior, peels)
         tables = {
             "posterior": fit._parameter_table(),
-            "reference_points": history.reference_table(),
-            "trajectories": history.trajectory_table(),
+            "reference_points": posterior.reference_table(),
+            "trajectories": posterior.trajectory_table(),
             "series": history.fit_table(),
             "retrospective": retrospective_table(refits),
             "diagnostics": pd.DataFrame(checks),
         }
         tables["reference_points"].insert(0, "stock", name)
-        warnings = [*cautions.about_fit(posterior), *cautions.about_checks(checks), *cautions.about_status(history)]
+        if sensitivity:
+            tables["sensitivity"] = sensitivity_table(posterior)
+        warnings = [*cautions.about_fit(posterior), *cautions.about_checks(checks)]
+        warnings += cautions.about_status(history) if posterior.converged else []
         return cls(name, posterior, tables, warnings + [_NARROW] * posterior.settings.is_gp, fit._reading_notes())
 
     @property

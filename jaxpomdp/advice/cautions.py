@@ -32,6 +32,10 @@ _PARAMETER_NAMES = {
     "depletion": "starting depletion",
     "mean_u_ratio": "fishing pressure mean_u_ratio",
     "sigma_g": "process noise sigma_g",
+    "sigma_p": "change in productivity sigma_p",
+    "sigma_u": "change in the harvest rate sigma_u",
+    "density_power": "curve's shape density_power",
+    "index_power": "index's power index_power",
 }
 
 
@@ -81,13 +85,22 @@ def _about_model(posterior: Posterior) -> Iterator[str]:
         )
 
 
+def _wild_values(history: History) -> Iterator[str]:
+    for one in history.series:
+        if one.is_wild.any():
+            yield (
+                f"{one.label} has a wild value in {list_years(history.year[one.is_wild])}: the other data cannot "
+                "explain it, so the fit gives it little weight. Check it for an error."
+            )
+
+
 def _pressed_priors(posterior: Posterior) -> Iterator[str]:
     """A warning for each parameter whose posterior median lies in a tail of its prior."""
     for name, prior_draws in posterior.prior_draws.items():
         rank = (prior_draws < np.median(posterior.draws[name])).mean()
         too_high = rank > 1 - _PRIOR_TAIL
         # Low noise is no cause for alarm: the other errors hide any that is much smaller than themselves.
-        too_low = rank < _PRIOR_TAIL and not name.startswith(("sigma_g", "tau"))
+        too_low = rank < _PRIOR_TAIL and not name.startswith(("sigma_", "tau"))
         if too_high or too_low:
             yield (
                 f"The posterior of the {_PARAMETER_NAMES.get(name, name)} presses on the "
@@ -97,8 +110,14 @@ def _pressed_priors(posterior: Posterior) -> Iterator[str]:
 
 def about_fit(posterior: Posterior) -> list[str]:
     """Those that need no diagnostics but the sampler's own."""
-    unconverged = [] if posterior.converged else [convergence_check(posterior).finding]
-    return [*unconverged, *_about_data(posterior), *_about_model(posterior), *_pressed_priors(posterior)]
+    if not posterior.converged:  # What the draws say then means nothing.
+        return [convergence_check(posterior).finding, *_about_data(posterior)]
+    return [
+        *_about_data(posterior),
+        *_wild_values(posterior.history),
+        *_about_model(posterior),
+        *_pressed_priors(posterior),
+    ]
 
 
 def about_checks(checks: list[Check]) -> Iterator[str]:

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpomdp.advice.cautions import PROCESS_ONLY
 from jaxpomdp.assessment import arviz_export
+from jaxpomdp.assessment.alternatives import sensitivity_table
 from jaxpomdp.assessment.api import fit_stocks
-from jaxpomdp.assessment.diagnostics.adequacy import diagnose, scale_check
+from jaxpomdp.assessment.diagnostics.adequacy import convergence_check, diagnose, scale_check
 from jaxpomdp.assessment.diagnostics.retrospective import PEELS
 from jaxpomdp.assessment.history import summarised
 from jaxpomdp.assessment.posterior import Posterior
@@ -112,9 +113,10 @@ class Fit(Dynamics):
         process's are those of each draw's mean curve, so their intervals are too narrow.
 
         Returns:
-            A row for each stock and quantity, with the columns `stock`, `quantity`, `q05`, `median` and `q95`.
+            A row for each stock and quantity, with the columns `stock`, `quantity`, `q05`, `median` and `q95`. The
+                figures are NaN for a stock whose fit did not converge.
         """
-        return self._for_each_stock(lambda posterior: posterior.history.reference_table())
+        return self._for_each_stock(Posterior.reference_table)
 
     def trajectories(self) -> pd.DataFrame:
         """Each stock's past, smoothed: every year's estimate rests on all the data.
@@ -122,8 +124,9 @@ class Fit(Dynamics):
         Returns:
             A row for each stock, quantity and year, with the columns `stock`, `quantity`, `year`, `q05`, `median` and
                 `q95`. The quantities are `biomass` at the start of the year, `harvest_rate`, `b_ratio` and `u_ratio`.
+                The figures are NaN for a stock whose fit did not converge.
         """
-        return self._for_each_stock(lambda posterior: posterior.history.trajectory_table())
+        return self._for_each_stock(Posterior.trajectory_table)
 
     def diagnose(self, peels: int = PEELS) -> pd.DataFrame:
         """Check each stock's fit: its convergence, its scale, its residuals, and how refits revise and forecast.
@@ -139,18 +142,33 @@ class Fit(Dynamics):
         check_count("peels", peels, 0)
         return self._for_each_stock(lambda posterior: pd.DataFrame(diagnose(posterior, peels)[0]))
 
+    def sensitivity(self) -> pd.DataFrame:
+        """Fit each stock again under the usual alternatives, and give its status under each.
+
+        They are: without each index, if there is another series; under the other usual curves; with the log-sd of each
+        lognormal or default prior 1.5 times as large; and, with an index, the plain model. Each other curve is
+        compiled once.
+
+        Returns:
+            A row for each stock and run, with the columns `stock`, `run`, `status` ("converged", "unconverged" or
+                "failed"), the `q05`, `median` and `q95` of `b_ratio`, `u_ratio` and `msy` (as in `b_ratio_median`),
+                the probability `below_b_msy`, and the `reason` for a run that has no figures.
+        """
+        return self._for_each_stock(sensitivity_table)
+
     def operating_model(
         self, index: str | None = None, *, autocorrelation: float = 0.0, limit: float = LIMIT
     ) -> FittedProduction:
         """Make a truth for `closed_loop` from the fit of one stock.
 
-        Each replicate keeps one draw for good: its curve, noise, catchability, index error, past biomass and reference
-        points. All have the real catches and the real index as their past. Management begins in the table's last year
-        if its catch is blank, and otherwise in the next; every index from then on is simulated.
+        Each replicate keeps one draw for good: its curve, noise, index, past biomass and reference points. Its
+        productivity goes on changing from where the fit left it. All have the real catches and the real index as their
+        past. Management begins in the table's last year if its catch is blank, and otherwise in the next; every index
+        from then on is simulated, with no wild values.
 
         The index keeps its latest timing. Its error combines the draw's `tau` with the median of its last five standard
         errors; that of a survey of biomass is `sigma_m`. Draws with no surplus, or with no stock after the last catch,
-        are left out with a warning. A fit that did not converge gives a warning too.
+        are left out with a warning.
 
         Args:
             index: The series that procedures see, by its name or its column; "biomass" for the survey. By default, the
@@ -163,8 +181,8 @@ class Fit(Dynamics):
                 procedures see, and `absolute` tells whether that is a survey of biomass.
 
         Raises:
-            InputError: If the fit holds several stocks, is of a Gaussian process or has additive noise; if nothing is
-                known of the stock in its last year; or if no draw is left.
+            InputError: If the fit holds several stocks, did not converge, is of a Gaussian process or has additive
+                noise; if nothing is known of the stock in its last year; or if no draw is left.
         """
         truth, cautions = condition(self._posterior, index, autocorrelation, limit)
         for caution in cautions:
@@ -186,7 +204,8 @@ class Fit(Dynamics):
 
         Each draw keeps its own curve, noise, catchability and present biomass, on its own grid of stocks. Quotas and
         surveys are in the data's units. The draws are picked to represent the posterior together, so have equal
-        weights. Future surveys are of the stock at the start of the year. Otherwise this follows `operating_model`.
+        weights. Each one's productivity is held at the discounted mean of what is expected of it, and future surveys
+        are of the stock at the start of the year. Otherwise this follows `operating_model`.
 
         Args:
             draws: The number of draws. Time and memory grow in proportion.
@@ -234,6 +253,8 @@ class Fit(Dynamics):
         Raises:
             InputError: If the fit holds several stocks, or its stock could not be fitted, or has only relative indices.
         """
+        if not self._posterior.converged:
+            warnings.warn("The fit did not converge, so no policy that rests on it can be trusted.", stacklevel=2)
         return self._posterior.outcomes(escapement)
 
     def __getitem__(self, stock: str) -> "Fit":
@@ -252,7 +273,7 @@ class Fit(Dynamics):
         if failed := [stock for stock in self.stocks if stock not in fitted]:
             warnings.warn(f"Left out, since they could not be fitted: {', '.join(failed)}.", stacklevel=3)
         if unconverged := [stock for stock, posterior in fitted.items() if not posterior.converged]:
-            warnings.warn(f"The fit did not converge for {', '.join(unconverged)}.", stacklevel=3)
+            warnings.warn(f"The fit did not converge for {', '.join(unconverged)}, so gives no status.", stacklevel=3)
         tables = dict(zip(fitted, in_threads(table_of, map(Posterior.without_history, fitted.values())), strict=True))
         return stacked(tables, "stock")
 
@@ -297,18 +318,18 @@ def fit(
     """Sample the posterior of a growth model for every stock of a table, or find its best single fit.
 
     A stock may have a survey of absolute biomass, relative indices, or both. With an index, the fit also estimates
-    the starting `depletion`, and each index's catchability `q` and extra error `tau`; it warns if the data do not
-    inform the stock's scale.
+    the starting `depletion`, and each index's catchability `q` and extra error `tau`. It allows for lasting changes in
+    productivity, the curve's shape, an index that is not proportional to the stock, errors in catch and wild values.
+    It warns if the data do not inform the stock's scale, or if it did not converge.
 
     All stocks share their compiled programs and the same seed, so none depends on the others.
-    Chains that fail are run again, twice at most, with more effort. Sampling runs on the host's CPU, except that an
-    accelerator takes hundreds of surveyed stocks in lockstep, which changes their draws but not their distribution.
 
     While it runs, BLAS is held to one thread for the whole process, so linear algebra in your other
     threads is affected too. The earlier limit is restored afterwards.
 
     Args:
-        data: Anything that `read_stocks` takes. A `cv` column gives each survey its own error.
+        data: Anything that `read_stocks` takes. A `cv` column gives each survey its own error, and a `catch_cv` column
+            each catch.
         growth: "beverton-holt", "logistic", "fox", "pella-tomlinson", "ricker", "allen", "myers", "gp", "gp-bold" or
             "gp-curve"; a `GaussianProcess`; or a function that takes parameters by name and returns a growth
             function, with `priors` for them. With an index, the curve must have a carrying capacity `K`.
@@ -321,14 +342,16 @@ def fit(
         priors: Replacements for the defaults, by name ("r", "K", "sigma_g", "depletion", "tau", "q_NAME"). Each is
             a numpyro distribution, a number that fixes its parameter, or text such as "lognormal(300, 0.5)". They
             are in the data's units, except that a stock with no index takes all but text in units of its largest
-            biomass.
+            biomass. "r" may be "resilience(low)" or "life-history(max_age=25)", "b_ratio_1990" is the status in that
+            year, and "off" leaves out an addition such as "sigma_p".
         timing: The share of the year gone when an index is observed, from 0 to 1: one for all, or a dictionary by
             the indices' names, with "*" for the rest. It replaces the table's `timing` columns. The default is 0.
-        method: "nuts" samples: by the No-U-Turn Sampler or, with an index, by Metropolis-Hastings. "map" gives the
-            posterior's mode, and "mle" the maximum of the likelihood within the priors' supports; each as one draw,
-            with no sd, R-hat or `ess`.
-        chains: The number of chains.
-        warmup: The iterations of each chain that adapt the sampler, and are discarded.
+        plain: Leave out all the additions that `priors` does not name, which gives JABBA's model.
+        method: "fast" samples by adaptive importance sampling. "nuts" runs the No-U-Turn Sampler on the same model, as
+            a check; a Gaussian process always has it. "map" gives the posterior's mode, and "mle" the maximum of the
+            plain model's likelihood within the priors' supports; each as one draw, with no sd, R-hat or `ess`.
+        chains: The number of chains. The fast sampler's draws are divided among them.
+        warmup: The iterations of each chain that adapt NUTS, and are discarded.
         draws: The draws that are kept from each chain.
         seed: The seed of the sampler.
         progress: Called with the number of stocks done, and their total.
@@ -367,8 +390,10 @@ def fit(
     record = RunRecord.of("fit", file=data, stock=stock, **settings.recorded(have_indices))
     results = fit_stocks(all_series, settings, progress or (lambda *_: None))
     for name, result in results.items():
-        if isinstance(result, Posterior) and result.series.indices and (check := scale_check(result)).result == "fail":
-            warnings.warn(f"{name}: {check.finding}", stacklevel=2)
+        if isinstance(result, Posterior) and (result.series.indices or not result.converged):
+            check = scale_check(result) if result.converged else convergence_check(result)
+            if check.result == "fail":
+                warnings.warn(f"{name}: {check.finding}", stacklevel=2)
     fitted = Fit(results, {name: stock.notes for name, stock in stocks.items()}, record)
     if len(results) == 1:
         _ = fitted._posterior  # Raises if there is none.

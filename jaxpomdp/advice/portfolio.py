@@ -119,7 +119,7 @@ def _compute_record(series: Series, settings: FitSettings, mandate: Mandate) -> 
     advice = explain(Fit({"": posterior}), decision)
     if advice.quota is None:
         return {"status": advice.status, "warnings": advice.warnings}
-    record: Record = {"status": "ok" if posterior.converged else "unconverged", "solver": advice.status}
+    record: Record = {"status": "ok", "solver": advice.status}
     names = ["year", "quota", "lower", "upper", "estimate", "capacity", "msy", "warnings"]
     if mandate.precautionary:
         names += ["last_quota", "set_by", "reason", "b_ratio", "risk", "unfished_risk"]

@@ -14,6 +14,7 @@ from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import InputError, check_count
 from jaxpomdp.management.closed_loop.conditioning import NoStockError
 from jaxpomdp.management.decision import decide
+from jaxpomdp.management.limits import SetBy
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.protocol import ReplicateError, records
 from jaxpomdp.numerics.threads import in_threads
@@ -27,6 +28,7 @@ class _Advised(NamedTuple):
     quota: float
     posterior: Posterior | None = None  # For the next fit to start from.
     memory: Any = None  # The rule's own.
+    converged: bool = True
 
 
 def _was_emptied(series: Series) -> bool:
@@ -46,7 +48,7 @@ class RepeatedAdvice:
     followed: str  # That survey's or index's column.
 
     def unconverged(self, memory: list[_Advised]) -> Bool[np.ndarray, " replicate"]:
-        """Tell whether the chains of the latest fits fell short.
+        """Tell whether the latest fits fell short.
 
         Args:
             memory: From the latest call.
@@ -54,7 +56,7 @@ class RepeatedAdvice:
         Returns:
             A flag for each replicate.
         """
-        return np.array([last.posterior is not None and not last.posterior.converged for last in memory])
+        return np.array([not last.converged for last in memory])
 
     def __call__(
         self, catch: ArrayLike, index: ArrayLike, memory: list[_Advised] | None
@@ -91,16 +93,19 @@ class RepeatedAdvice:
             decision = decide(posterior, mandate, last.memory if last else None)
         except NoStockError:
             return _Advised(0.0, posterior.without_history())
+        if decision.set_by is SetBy.FAILED_FIT:
+            kept = decision.brief.last_quota if last is None else last.quota
+            return _Advised(kept, posterior.without_history(), last.memory if last else None, converged=False)
         return _Advised(decision.quota or 0.0, posterior.without_history(), decision.recommended.memory)
 
 
 class AdviceProcedure(RepeatedAdvice):
     """A procedure that sets the quota which `advise` would give for each replicate's catches and index.
 
-    Every decision fits every replicate. For a survey of biomass that takes a second or more. With a relative index,
-    each fit after the first starts from the last one's draws, and takes a tenth of a second. The limits on change are
-    from the procedure's own last quota. The fishery is closed where `advise` has no quota to give: if the model has no
-    surplus, or no stock is left. A relative index of exactly zero counts as missing, as it does for `advise`.
+    Every decision fits every replicate, starting from its last fit, which takes a few tenths of a second. The limits on
+    change are from the procedure's own last quota, which stands if a fit does not converge. The fishery is closed if
+    the model has no surplus, or no stock is left. A relative index of exactly zero counts as missing, as it does for
+    `advise`.
 
     Args:
         precautionary: Whether the limits bind the rule, as for `advise`.

@@ -23,7 +23,8 @@ class Advice:
 
     A *risk* is the discounted share of future years with the stock below the limit. The figures from `below_limit` to
     `cost_of_limits` come with the limit on risk, and are simulated in 1,000 runs that each keep one draw of the
-    posterior. If the model predicts no surplus at any size, the quota and the figures that rest on it are None.
+    posterior. If the fit did not converge, or the model predicts no surplus at any size, the quota and the figures that
+    rest on it are None.
 
     Attributes:
         stock: The stock's name.
@@ -32,10 +33,11 @@ class Advice:
         quota: What may be taken in that year.
         wanted: What the rule would take with no limits.
         last_quota: What the limits on change are shares of.
-        set_by: "rule", "limit on rises", "limit on cuts", "limit on risk", "closure" or "rebuilding".
+        set_by: "rule", "limit on rises", "limit on cuts", "limit on risk", "closure", "rebuilding" or "failed fit".
         reason: The same, in a sentence.
         status: "precautionary"; "rebuilding" if even no fishing cannot meet the risk limit; "limited change" if the fit
-            has no risks; or "no surplus". With no limits, the rule's title, or why the POMDP's solver stopped.
+            has no risks; "no surplus"; or "unconverged". With no limits, the rule's title, or why the POMDP's solver
+            stopped.
         estimate: The stock in that year: the posterior's median or, in the POMDP of a survey, the belief's mean.
         interval: Its 90% interval.
         b_ratio: The estimate of B/Bmsy in that year.

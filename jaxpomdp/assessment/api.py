@@ -64,7 +64,7 @@ def fit_stock(
     """Sample a stock's posterior, or find its best single fit.
 
     `earlier` is a fit of the same model to much the same data, which saves most of the work. `widening` multiplies the
-    standard deviation of each default prior's logarithm.
+    standard deviation of each prior's logarithm.
     """
     with retracing.unchanging(settings), serial_lapack:  # A user's own curve is traced once.
         mean_function = _mean_function(series, settings)

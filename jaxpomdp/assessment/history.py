@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxpomdp.ecology.reference_points import MaximumYield
 
@@ -28,6 +28,11 @@ class SeriesFit(NamedTuple):
     timing: Float[np.ndarray, " year"]
     one_step: Float[np.ndarray, " year"]  # The standardised error of predicting it from all earlier observations.
     wild: Float[np.ndarray, " year"]  # The probability that it is a wild value.
+
+    @property
+    def is_wild(self) -> Bool[np.ndarray, " year"]:
+        """Whether each value is more likely wild than not."""
+        return self.wild > 0.5
 
     @property
     def residual(self) -> Float[np.ndarray, " year"]:

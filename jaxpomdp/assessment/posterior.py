@@ -3,10 +3,11 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxpomdp.assessment.diagnostics.convergence import Diagnostics
-from jaxpomdp.assessment.history import History, Present, SeriesFit
+from jaxpomdp.assessment.history import QUANTILES, History, Present, SeriesFit
 from jaxpomdp.assessment.models.belief import chance_of_wild
 from jaxpomdp.assessment.models.growth_draws import MIXTURE_DRAWS, GrowthDraws
 from jaxpomdp.assessment.models.record import SURVEY, ObservedSeries, observed_series
@@ -57,7 +58,9 @@ class Posterior:
         biomass = self._amounts(self.trajectories.opening[:, :years])
 
         def extended(values: np.ndarray) -> np.ndarray:
-            return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, years - series.year.size)], constant_values=np.nan)
+            return np.pad(
+                values, [(0, 0)] * (values.ndim - 1) + [(0, years - series.year.size)], constant_values=np.nan
+            )
 
         fits = [self._series_fit(*one) for one in enumerate(observed_series(series, settings.sigma_m))]
         return History(
@@ -67,6 +70,17 @@ class Posterior:
             reference=self.growth.maximum_yield(settings.order, bool(series.indices)),
             series=[SeriesFit(fit.label, *map(extended, fit[1:])) for fit in fits],
         )
+
+    def reference_table(self) -> pd.DataFrame:
+        """As the history has it, but with NaN for every figure if the fit did not converge."""
+        return self._if_converged(self.history.reference_table())
+
+    def trajectory_table(self) -> pd.DataFrame:
+        """Likewise."""
+        return self._if_converged(self.history.trajectory_table())
+
+    def _if_converged(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table if self.converged else table.assign(**dict.fromkeys(QUANTILES, np.nan))
 
     def _amounts(self, linked: Float[np.ndarray, "draw year"]) -> Float[np.ndarray, "draw year"]:
         """In the data's units. With no index, they are NaN where no survey leads to them."""
@@ -79,7 +93,8 @@ class Posterior:
         return np.where((surveyed | series.predictable(surveyed)) & (amounts > 0), amounts, np.nan)
 
     def _series_fit(self, i: int, one: ObservedSeries) -> SeriesFit:
-        assert (drawn := self.trajectories) is not None
+        drawn = self.trajectories
+        assert drawn is not None
         variance = one.se**2 + drawn.tau[i][:, None] ** 2
         stock = drawn.opening[:, :-1]
         if drawn.closing is not None:
@@ -98,7 +113,8 @@ class Posterior:
     @lazy
     def present(self) -> Present:
         """For a curve with lognormal noise."""
-        assert (drawn := self.trajectories) is not None
+        drawn = self.trajectories
+        assert drawn is not None
         series, history, parameters = self.series, self.history, self.parameters
         zero = np.zeros(len(history.biomass))
         return Present(

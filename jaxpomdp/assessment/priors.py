@@ -33,9 +33,9 @@ class LogNormalPrior(NamedTuple):
     median: float
     log_sd: float
 
-    def distribution(self, widening: float = 1.0) -> dist.Distribution:
-        """With the standard deviation of its logarithm multiplied by `widening`."""
-        return dist.LogNormal(math.log(self.median), self.log_sd * widening)
+    def distribution(self) -> dist.Distribution:
+        """As numpyro has it."""
+        return dist.LogNormal(math.log(self.median), self.log_sd)
 
 
 class WeibullPrior(NamedTuple):
@@ -44,9 +44,9 @@ class WeibullPrior(NamedTuple):
     median: float
     log_sd: float
 
-    def distribution(self, widening: float = 1.0) -> dist.Distribution:
+    def distribution(self) -> dist.Distribution:
         """The logarithm of a Weibull variable of shape k has the standard deviation π/(k·√6)."""
-        shape = math.pi / (math.sqrt(6) * self.log_sd * widening)
+        shape = math.pi / (math.sqrt(6) * self.log_sd)
         return dist.Weibull(self.median / math.log(2) ** (1 / shape), shape)
 
 
@@ -132,7 +132,12 @@ def status_year(name: str) -> int | None:
 
 def is_of_any_curve(name: str) -> bool:
     """Whether a prior means the same whatever the growth curve."""
-    return name == "sigma_g" or is_of_indices(name) or name in ADDITIONS.keys() - {"density_power"} or bool(status_year(name))
+    return (
+        name == "sigma_g"
+        or is_of_indices(name)
+        or name in ADDITIONS.keys() - {"density_power"}
+        or bool(status_year(name))
+    )
 
 
 def of_curve(parameters: Parameters) -> Parameters:
@@ -157,7 +162,9 @@ def check_priors(model_name: str, given: GivenPriors) -> None:
         if prior is OFF and (name not in [*ADDITIONS, FISHING_PRESSURE] or name == "persistence"):
             raise InputError(f"{name} cannot be switched off; give it a distribution or a fixed value")
         if isinstance(prior, knowledge.SurplusRate) and (name != "r" or model_name in ("allen", "myers", "custom")):
-            raise InputError(f"the prior for {name} is {text!r}, which is only for the r of a named curve with no tipping point")
+            raise InputError(
+                f"the prior for {name} is {text!r}, which is only for the r of a named curve with no tipping point"
+            )
         if isinstance(prior, float) and (name == FISHING_PRESSURE or status_year(name)):
             raise InputError(f"{name} follows from the parameters, so cannot be fixed; give it a distribution")
         if name in _SHARES and prior is not OFF:
@@ -177,7 +184,8 @@ def default_priors(model_name: str, series: Series, plain: bool) -> dict[str, Lo
     if model_name != _BENT_CURVE:
         defaults.pop("density_power", None)
     for name in defaults.keys() & {"K", "C"}:
-        assert isinstance(amount := defaults[name], LogNormalPrior)
+        amount = defaults[name]
+        assert isinstance(amount, LogNormalPrior)
         defaults[name] = amount._replace(median=amount.median * series.rough_capacity)
     extra_error = defaults.pop("tau")
     return defaults | {index.own("tau"): extra_error for index in series.indices}
@@ -201,20 +209,28 @@ def _check_chosen(chosen: Mapping[str, Prior], series: Series) -> None:
             raise InputError(f"the prior for {name} is outside the fit's years, {series.year[0]} to {series.year[-1]}")
         if (year or name in ("sigma_p", "density_power")) and "K" not in chosen:
             raise InputError(f"the prior for {name} needs a curve with a carrying capacity K")
-        if isinstance(prior, float) and (series.indices or name in ADDITIONS):
-            if prior < 0 or (prior == 0 and (name in _ABOVE_ZERO or name.partition("_")[0] == "q")):
-                raise InputError(f"{name} is fixed at {prior:g}; it must be above zero")
+        is_checked = isinstance(prior, float) and (series.indices or name in ADDITIONS)
+        if is_checked and (prior < 0 or (prior == 0 and (name in _ABOVE_ZERO or name.partition("_")[0] == "q"))):
+            raise InputError(f"{name} is fixed at {prior:g}; it must be above zero")
+
+
+def _widened(prior: Prior, factor: float) -> Prior:
+    """With the same median, and the log-sd multiplied. Only lognormal and Weibull priors change."""
+    if isinstance(prior, dist.Weibull):
+        median = float(prior.scale) * math.log(2) ** (1 / float(prior.concentration))
+        return WeibullPrior(median, factor * math.pi / (math.sqrt(6) * float(prior.concentration))).distribution()
+    return dist.LogNormal(prior.loc, factor * prior.scale) if isinstance(prior, dist.LogNormal) else prior
 
 
 def chosen_priors(
     model_name: str, given: GivenPriors, series: Series, plain: bool, units: Mapping[str, float], widening: float = 1.0
 ) -> ModelPriors:
-    """`units` has the fit's unit, in the data's, of each parameter that is an amount. `widening` spreads the defaults."""
+    """`units` has the fit's unit, in the data's, of each parameter that is an amount. `widening` is for `_widened`."""
     given = _given_for(series, model_name, given)
     defaults = default_priors(model_name, series, plain)
     if series.scale or any(name == "K" or name.partition("_")[0] == "q" for name in given):
         defaults.pop(FISHING_PRESSURE, None)  # Something else tells the stock's scale.
-    asked = {name: one if isinstance(one, float) else one.distribution(widening) for name, one in defaults.items()}
+    asked = {name: one if isinstance(one, float) else one.distribution() for name, one in defaults.items()}
     asked |= {name: checked_prior(name, prior, units.get(name, 1.0)) for name, prior in given.items()}
     asked = {name: prior for name, prior in asked.items() if prior is not OFF}
     persistence = asked.pop("persistence", ADDITIONS["persistence"])
@@ -223,6 +239,8 @@ def chosen_priors(
     if isinstance(rate := chosen.get("r"), knowledge.SurplusRate):
         shape = {name: _typical(chosen[name]) for name in ("m", "density_power") if name in chosen}
         chosen["r"] = rate.prior_for_r(lambda r: bent(CURVES[model_name], {"r": r, "K": 1.0, **shape}))
+    if widening != 1:
+        chosen = {name: _widened(prior, widening) for name, prior in chosen.items()}
 
     fixed = {name: value for name, value in chosen.items() if isinstance(value, float)}
     derived = {name: prior for name, prior in chosen.items() if name == FISHING_PRESSURE or status_year(name)}

@@ -54,7 +54,9 @@ class Draws(NamedTuple):
     is_refuted: Bool[Array, ""]  # Whether the model can explain the index only as noise.
 
 
-def _log_density(catch: ByYear, index: ByYear, priors: LogNormals, absolute: bool, points: Points, reversible: bool = False) -> tuple[ByDraw, ByDraw]:
+def _log_density(
+    catch: ByYear, index: ByYear, priors: LogNormals, absolute: bool, points: Points, reversible: bool = False
+) -> tuple[ByDraw, ByDraw]:
     """With a draw of the last log biomass at each point."""
     record = Record.of_one_index(catch, index, absolute, reversible)
     state_space = StateSpace(BevertonHolt, "harvest-first", "lognormal", record)

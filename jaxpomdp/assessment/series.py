@@ -104,6 +104,12 @@ class Series:
         indices = tuple(index._replace(value=censored(index.value)) for index in self.indices)
         return dataclasses.replace(self, biomass=censored(self.biomass), indices=indices)
 
+    def without_index(self, name: str) -> Self:
+        """It stays in its place with no values, so that the fit needs no new program."""
+        blank = np.full(self.year.size, np.nan)
+        indices = tuple(index._replace(value=blank) if index.name == name else index for index in self.indices)
+        return dataclasses.replace(self, indices=indices)
+
     def continued(self, catch: Float[np.ndarray, " year"], label: str, values: Float[np.ndarray, " year"]) -> Self:
         """With more catches, and more values of the survey or index in this column. Both start in its first year."""
         years = max(self.year.size, catch.size)

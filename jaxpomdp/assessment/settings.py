@@ -74,7 +74,9 @@ class FitSettings:
         if self.is_additive or self.name == "myers":
             for name in self.priors or {}:
                 if status_year(name) or name in (ADDITIONS if self.is_additive else ("sigma_p", "density_power")):
-                    raise InputError(f"the prior for {name} needs a curve with a carrying capacity, and lognormal noise")
+                    raise InputError(
+                        f"the prior for {name} needs a curve with a carrying capacity, and lognormal noise"
+                    )
         for share in self.timing.values() if isinstance(self.timing, Mapping) else [self.timing or 0]:
             if not (isinstance(share, numbers.Real) and 0 <= float(share) <= 1):
                 raise InputError(

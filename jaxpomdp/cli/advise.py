@@ -24,7 +24,9 @@ def _show(advice: "Advice") -> None:
     from jaxpomdp.reporting.summary import headline, lead, short_evidence  # It loads JAX, which `--help` must not.
 
     terminal.say(advice.stock, "bold")
-    terminal.say(headline(advice), "bold red" if advice.status in ("rebuilding", "no surplus") else "bold green")
+    terminal.say(
+        headline(advice), "bold red" if advice.quota is None or advice.status == "rebuilding" else "bold green"
+    )
     for part in (*lead(advice), *short_evidence(advice), *advice.notes):
         if isinstance(part, str):
             terminal.say(part)

@@ -18,11 +18,12 @@ if TYPE_CHECKING:
 
 def _show_fits(fits: "pd.DataFrame") -> None:
     """A line for each stock, with its posterior medians and its worst R-hat; then why any fit failed."""
-    from jaxpomdp.assessment.priors import is_of_indices
+    from jaxpomdp.assessment.priors import ADDITIONS, is_of_indices
     from jaxpomdp.formats.text import amount
 
     # Each stock names its own indices, so their parameters would make a column each.
-    parameters = [name for name in fits["parameter"].dropna().unique() if not is_of_indices(name)]
+    names = fits["parameter"].dropna().unique()
+    parameters = [name for name in names if not (is_of_indices(name) or name in ADDITIONS)]
     lines = []
     for stock, rows in fits.groupby("stock", sort=False):
         medians = dict(zip(rows["parameter"], rows["median"], strict=True))
@@ -42,11 +43,18 @@ def fit(
     file: options.Table,
     stock: Annotated[str | None, typer.Option(metavar="NAME", help="Fit only this stock.")] = None,
     peels: Annotated[int, typer.Option(min=0, help="Retrospective refits, for the report of one stock.")] = 5,
+    sensitivity: Annotated[
+        bool, typer.Option(help="Also fit without each index, under other curves and with wider priors.")
+    ] = False,
     out: options.Out = Path("fits"),
     json: options.Json = False,
 ) -> None:
     """Fit a growth model to every stock of a table. For one stock, also write its assessment as a report."""
-    folder, table, fitting = run.folder(out, contents.FITS), run.table(file), run.options(options.FITTING)
+    folder, table, fitting = (
+        run.folder(out, contents.FITS + contents.SENSITIVITY * sensitivity),
+        run.table(file),
+        run.options(options.FITTING),
+    )
     jp.configure()
     from jaxpomdp.advice.assessment import Assessment
     from jaxpomdp.advice.cautions import PROCESS_ONLY
@@ -76,28 +84,32 @@ def fit(
 
         with terminal.stages(2) as begin_stage:
             begin_stage("Checking the fit")
-            assessed = Assessment.of(fitted, peels)
+            assessed = Assessment.of(fitted, peels, sensitivity)
             begin_stage("Writing the report")
             files |= assessment_files(assessed)
         result["report"] = str(out / contents.PAGE)
-        result |= {name: records(assessed.tables[name]) for name in ("reference_points", "diagnostics")}
+        shown = ["reference_points", "diagnostics"] + ["sensitivity"] * sensitivity
+        result |= {name: records(assessed.tables[name]) for name in shown}
         cautions += [
-            caution for caution in assessed.warnings if not any(caution in shown for shown in warnings + cautions)
+            caution for caution in assessed.warnings if not any(caution in said for said in warnings + cautions)
         ]
     elif (fits["status"] != "failed").any():
         with catch_warnings(action="ignore"):  # The table of fits already tells which failed or did not converge.
-            reference_points = fitted.reference_points()
-        files = {"reference_points.csv": as_csv(reference_points)} | files
-        result["reference_points"] = records(reference_points)
+            tables = {"reference_points": fitted.reference_points()}
+            tables |= {"sensitivity": fitted.sensitivity()} if sensitivity else {}
+        files = {f"{name}.csv": as_csv(rows) for name, rows in tables.items()} | files
+        result |= {name: records(rows) for name, rows in tables.items()}
     folder.write(files)
 
     if json:
         terminal.show_json(result | {"warnings": warnings + cautions})
         return
     _show_fits(fits)
-    if assessed is not None:
+    if assessed is not None and assessed.posterior.converged:
         terminal.say(assessment_wording.status(assessed), "bold")
         terminal.show_table(*assessment_wording.reference_points(assessed.tables))
+    if assessed is not None and sensitivity:
+        terminal.show_table(*assessment_wording.sensitivity(assessed.tables))
     for caution in cautions:
         terminal.say(caution, "yellow")
     terminal.say(f"Summaries and diagnostics: {path}")

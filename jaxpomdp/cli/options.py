@@ -44,16 +44,17 @@ FITTING = {
     "priors": Option(
         list[str],
         "NAME=PRIOR",
-        "A prior in the data's units, such as 'K=lognormal(300,0.5)', 'depletion=uniform(0.8,1)' or m=2 to fix a "
-        "value. Repeat it for several.",
+        "A prior in the data's units, such as 'K=lognormal(300,0.5)', 'r=resilience(low)', "
+        "'b_ratio_1990=lognormal(0.5,0.3)', m=2 to fix a value, or sigma_p=off. Repeat it for several.",
         flag="--prior",
     ),
     "timing": Option(
         list[str], "[INDEX=]SHARE", "The share of the year gone when every index, or the named one, is observed."
     ),
-    "method": Option(str, "NAME", "nuts to sample the posterior; map or mle for a single best fit.", "nuts"),
+    "plain": Option(bool, None, "Fit a plain surplus-production model, as JABBA does.", False, "--plain/--no-plain"),
+    "method": Option(str, "NAME", "fast or nuts to sample the posterior; map or mle for a single best fit.", "fast"),
     "chains": Option(int, "N", "The sampler's chains.", 4),
-    "warmup": Option(int, "N", "The iterations of each that are discarded.", 400),
+    "warmup": Option(int, "N", "The iterations of each that nuts discards.", 400),
     "draws": Option(int, "N", "The draws that are kept from each.", 500),
     "seed": Option(int, "N", "The seed of the random numbers.", 0),
 }

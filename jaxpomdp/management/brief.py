@@ -66,6 +66,7 @@ class Recommendation(NamedTuple):
     tables: Mapping[str, pd.DataFrame] = {}
     warnings: Sequence[str] = ()
     memory: Any = None
+    converged: bool = True  # Of any fit that the rule made itself.
 
 
 class Rule(NamedTuple):

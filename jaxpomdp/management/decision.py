@@ -19,7 +19,7 @@ class Decision(NamedTuple):
     brief: Brief
     rule: Rule
     recommended: Recommendation
-    quota: float | None  # None if the model has no surplus.
+    quota: float | None  # None if the model has no surplus, or a fit did not converge.
     set_by: SetBy
     course: Course | None = None  # If the quota was held to the limit on risk.
 
@@ -40,10 +40,14 @@ def decide(posterior: Posterior, mandate: Mandate, memory: Any = None) -> Decisi
     mandate.check_for(posterior.settings)
     brief = Brief(posterior, mandate, memory)
     rule = find_rule(mandate.rule_for(posterior.series, posterior.settings))
+    if not posterior.converged:
+        return Decision(brief, rule, Recommendation(0.0), None, SetBy.FAILED_FIT)
     if not _has_surplus(brief):
         return Decision(brief, rule, Recommendation(0.0), None, SetBy.CLOSURE)
 
     recommended = rule.recommend(brief)
+    if not recommended.converged:
+        return Decision(brief, rule, recommended, None, SetBy.FAILED_FIT)
     if not 0 <= (wanted := recommended.quota) < math.inf:
         raise InputError(f"the fitted model gives a quota of {wanted:g}; try another growth curve")
     if not mandate.precautionary:

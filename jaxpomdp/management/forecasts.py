@@ -14,8 +14,7 @@ from jaxpomdp.assessment.models.record import observed_series
 from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.ecology.quotas import RUNGS, QuotaRules, change_limits, ladder
 from jaxpomdp.management.closed_loop.conditioning import NoStockError, condition
-from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
-from jaxpomdp.management.closed_loop.operating.surplus_production import YearNoise, lognormal_factors
+from jaxpomdp.management.closed_loop.operating.fitted import FittedNoise, FittedProduction, StockDraw
 from jaxpomdp.management.mandate import PROJECTION_YEARS, REOPENING, Mandate
 from jaxpomdp.management.planning.hidden_draws import last_known, survey_grid
 from jaxpomdp.management.procedures.controller import FollowedController, Node
@@ -91,10 +90,10 @@ class Outlook:
         """The median of what a survey with no error would show now."""
         return float(np.median(self.draws.catchability * self.draws.biomass))
 
-    @lazy
-    def survey_at_b_msy(self) -> ByDraw:
-        """A future survey over this is each draw's B/Bmsy."""
-        return np.asarray(self.draws.catchability * self.draws.b_msy)
+    def b_ratio_at(self, survey: Float[np.ndarray, " observation"]) -> Float[np.ndarray, "observation draw"]:
+        """What each draw's B/Bmsy would be, if a future survey with no error showed this."""
+        draws = self.draws
+        return self.b_ratio * (survey[:, None] / (draws.catchability * draws.biomass)) ** (1 / draws.index_power)
 
     @property
     def is_low(self) -> bool:
@@ -104,7 +103,8 @@ class Outlook:
     @lazy
     def low_survey(self) -> float:
         """A future survey below this shows the same."""
-        return self.mandate.low_level * float(np.quantile(self.survey_at_b_msy, 1 - self.mandate.risk))
+        low = self.mandate.low_level * self.draws.b_msy
+        return float(np.quantile(low * self.draws.catchability_at(low), 1 - self.mandate.risk))
 
     @lazy
     def surveys(self) -> Float[np.ndarray, " observation"]:
@@ -177,9 +177,9 @@ class _Run(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2)
-def _standard_normals(seed: int, years: int) -> Float[np.ndarray, "2 year draw"]:
-    """For growth and for surveys. Every controller meets the same."""
-    return np.random.default_rng([seed, 2]).standard_normal((2, years, DRAWS))
+def _standard_normals(seed: int, years: int) -> Float[np.ndarray, "3 year draw"]:
+    """For each field of `FittedNoise`. Every controller meets the same."""
+    return np.random.default_rng([seed, 2]).standard_normal((3, years, DRAWS))
 
 
 @jit(work="scalars")
@@ -188,15 +188,14 @@ def _follow(
 ) -> tuple[Array, Array]:
     """The biomass and the catch."""
 
-    def one_year(run: _Run, normal: Float[Array, "2 draw"]) -> tuple[_Run, tuple[Array, Array]]:
-        sds = jnp.stack([run.stock.sigma_g, run.stock.index_sd])
-        noise = YearNoise(*lognormal_factors(normal, sds, futures.mean_one))
+    def one_year(run: _Run, noise: FittedNoise) -> tuple[_Run, tuple[Array, Array]]:
         survey = run.awaited[0] if len(awaited) else run.stock.catchability * run.stock.biomass * noise.index_error
         quota, node = controller.decide(survey, run.node)
         stock, year = futures.step(run.stock, quota, jnp.ones((), quota.dtype), noise)
         return _Run(stock, node, jnp.vstack([run.awaited, year.index])[1:]), (year.stock, year.catch)
 
-    return jax.lax.scan(one_year, _Run(futures.draws, controller.start(DRAWS), awaited), normals.swapaxes(0, 1))[1]
+    start = _Run(futures.draws, controller.start(DRAWS), awaited)
+    return jax.lax.scan(one_year, start, futures.noise(futures.draws, normals))[1]
 
 
 def project(outlook: Outlook, controller: FollowedController) -> Projection:

@@ -37,6 +37,7 @@ class SetBy(enum.StrEnum):
     RISK = "limit on risk"
     CLOSURE = "closure"  # The rule wants nothing.
     REBUILDING = "rebuilding"  # The risk limit cannot be met even with no fishing.
+    FAILED_FIT = "failed fit"  # It did not converge, so there is no quota.
 
 
 class Course(NamedTuple):
@@ -106,7 +107,7 @@ def _course(outlook: Outlook, recommended: Recommendation, waived: bool, scale: 
     else:
         wanted, own = outlook.quotas[_nearest_rung(outlook.quotas, [wanted, own])]
     formula = recommended.later or precautionary.wanted_catch
-    later = scale * formula(outlook, outlook.surveys[:, None] / outlook.survey_at_b_msy)
+    later = scale * formula(outlook, outlook.b_ratio_at(outlook.surveys))
     table = _tabulate(outlook, outlook.change_limits(waived), wanted, later)
     grids: Any = outlook.quotas, outlook.surveys
     controller = FollowedController(table.tables(mandate.interval), *grids)

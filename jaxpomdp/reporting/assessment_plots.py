@@ -11,7 +11,8 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from jaxpomdp.advice.assessment import Assessment
-from jaxpomdp.assessment.history import summarised
+from jaxpomdp.assessment.alternatives import AS_FITTED
+from jaxpomdp.assessment.history import QUANTILES, summarised
 from jaxpomdp.reporting.assessment_wording import chance, kobe_shares, series_name
 from jaxpomdp.reporting.figures import (
     FIGURE_SIZE,
@@ -139,6 +140,10 @@ def series_fit(stock: Assessment, label: str) -> Figure:
         label="Observed, 90%",
     )
     _band(fit, rows, "Fit, 90%")
+    (history,) = (one for one in stock.history.series if one.label == label)
+    if history.is_wild.any():
+        wild = stock.history.year[history.is_wild], history.observed[history.is_wild]
+        fit.plot(*wild, "o", color=_VERMILION, markerfacecolor="none", markersize=8, label="Wild")
     style_axes(fit, "Year", series_name(label)).set(xlabel="", ylim=(0, None))
     for axes, column, name in ((plain, "residual", "Log\nresidual"), (one_step, "one_step", "One step\nahead")):
         axes.bar(rows["year"], rows[column], color=np.where(rows[column] > 0, _BLUE, _VERMILION))
@@ -161,6 +166,21 @@ def retrospective(stock: Assessment, quantity: str) -> Figure:
         )
     axes.set_ylim(bottom=0)
     return with_legend(figure)
+
+
+def sensitivity(stock: Assessment) -> Figure:
+    """The median and the 90% interval of both ratios, in each run that has them. The first is the fit itself."""
+    runs = stock.tables["sensitivity"].dropna(subset="b_ratio_median")
+    figure = Figure(figsize=(FIGURE_SIZE[0], 0.8 + 0.28 * len(runs)), layout="constrained")
+    colours = np.where(runs["run"] == AS_FITTED, _VERMILION, _BLUE).tolist()
+    for axes, (quantity, name) in zip(figure.subplots(1, 2, sharey=True), _RATIO_NAMES.items(), strict=True):
+        low, median, high = (runs[f"{quantity}_{level}"] for level in QUANTILES)
+        axes.hlines(range(len(runs)), low, high, colours)
+        axes.scatter(median, range(len(runs)), 20, colours, zorder=3)
+        axes.axvline(1, color=GREY, linestyle="--", linewidth=1)
+        style_axes(axes, name, "").set(xlim=(0, None), ylim=(len(runs) - 0.5, -0.5))
+    figure.axes[0].set_yticks(range(len(runs)), runs["run"])
+    return with_literal_text(figure)
 
 
 def _prior_and_posterior(axes: Axes, prior: np.ndarray, posterior: np.ndarray) -> None:

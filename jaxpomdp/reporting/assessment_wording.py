@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpomdp.advice.assessment import Assessment
+from jaxpomdp.assessment.diagnostics.adequacy import convergence_check
 from jaxpomdp.assessment.history import History, SeriesFit, summarised
 from jaxpomdp.assessment.models.record import SURVEY
 from jaxpomdp.assessment.prior_text import parse_prior
@@ -21,6 +23,14 @@ _QUANTITIES = {
     "u_msy": "u_msy",
     "b_ratio": "B/Bmsy in {year}",
     "u_ratio": "u/u_msy in {year}",
+}
+_ADDITIONS = {
+    "sigma_p": "lasting changes in productivity (sigma_p, as a multiple of u_msy)",
+    "density_power": "a curve of another shape (density_power, which is 1 for the curve as named)",
+    "index_power": "indices that follow a power of the stock (index_power)",
+    "sigma_c": "errors in the catch",
+    "sigma_u": "a harvest rate that changes by steps (sigma_u), so that catches tell of the stock too",
+    "wild_share": "wild values",
 }
 _ORDERS = {
     "harvest-first": "the catch is taken, and the survivors grow",
@@ -43,6 +53,8 @@ def kobe_shares(history: History) -> dict[str, float]:
 
 def status(stock: Assessment) -> str:
     """Whether the stock is overfished, and whether it is being overfished."""
+    if not stock.posterior.converged:
+        return convergence_check(stock.posterior).finding
     history = stock.history
     year = history.year[history.status_year]
     b_ratio, u_ratio = (summarised(history.reference_draws()[name])["median"] for name in ("b_ratio", "u_ratio"))
@@ -73,10 +85,24 @@ def curves(tables: Tables) -> Table:
     """The advice under each growth curve."""
     columns = ["curve", "converged", "quota", "msy", "b_ratio", "u_ratio"]
     rows = [
-        [curve + ("" if converged else " (unconverged)"), *map(amount, figures)]
+        [curve, *(map(amount, figures) if converged else ["unconverged", "", "", ""])]
         for curve, converged, *figures in tables["curves"][columns].to_numpy()
     ]
     return Table(["Curve", "Quota", "MSY", "B/Bmsy", "u/u_msy"], rows)
+
+
+def sensitivity(tables: Tables) -> Table:
+    """The status under each alternative."""
+
+    def cells(run: Any) -> list[str]:
+        if run.status != "converged":
+            return [f"{run.status}: {run.reason}" if run.status == "failed" else run.status, "", "", "", ""]
+        medians = map(amount, (run.u_ratio_median, run.msy_median))
+        interval = f"{amount(run.b_ratio_q05, 2)} to {amount(run.b_ratio_q95, 2)}"
+        return [amount(run.b_ratio_median), interval, chance(run.below_b_msy), *medians]
+
+    rows = [[str(run.run), *cells(run)] for run in tables["sensitivity"].itertuples()]
+    return Table(["Run", "B/Bmsy", "90% interval", "Below Bmsy", "u/u_msy", "MSY"], rows)
 
 
 def series_name(label: str) -> str:
@@ -129,4 +155,5 @@ def model(stock: Assessment) -> str:
         for name, prior in (settings.priors or {}).items()
         if isinstance(parse_prior(name, prior) if isinstance(prior, str) else prior, numbers.Real)
     ]
-    return " ".join([words, *fixed])
+    added = [text for name, text in _ADDITIONS.items() if name in stock.posterior.parameters]
+    return " ".join([words, *[f"The model allows for {'; '.join(added)}."] * bool(added), *fixed])

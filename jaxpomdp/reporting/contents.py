@@ -16,6 +16,7 @@ ASSESSMENT = (*_tables("posterior", "reference_points", "trajectories", "series"
 CLOSED_LOOP = (*_tables("summary", "terms", "trajectories"), PAGE)
 FITS = _tables("reference_points", "fits")
 PORTFOLIO = (*_tables("summary", "rebuilt", "values"), PAGE)
+SENSITIVITY = _tables("sensitivity")
 SWEEP = ("sweep.png", "sweep.csv")
 _EVIDENCE = {
     "futures": (*_tables("catch_options", "projections", "frontier", "rule", "closed_loop"), *ASSESSMENT),

@@ -76,7 +76,9 @@ def _write_closed_loop(runs: ClosedLoop, directory: Path) -> Path:
     return OutputFolder(directory, record).write(page_files(page, tables))
 
 
-def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike[str]) -> Path:
+def write_report(
+    result: Advice | Fit | ClosedLoop, directory: str | os.PathLike[str], *, sensitivity: bool = False
+) -> Path:
     """Write a result as `report.html`, which needs no other file, with its tables as CSV and its `settings.toml`.
 
     Args:
@@ -84,6 +86,7 @@ def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike
             refits.
         directory: The folder to write to. It is made if need be. An earlier run's files are removed, and all others
             are left alone.
+        sensitivity: For a fit, add the table of `Fit.sensitivity` and a plot of it.
 
     Returns:
         The page's path.
@@ -92,6 +95,8 @@ def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike
         InputError: If `result` is none of these, is a fit of several stocks, or is advice without its evidence; or if
             a file that jaxpomdp did not write, or that has been changed since, has one of the names.
     """
+    if sensitivity and not isinstance(result, Fit):
+        raise InputError("sensitivity is for the report of a fit, such as advice.fit")
     if isinstance(result, ClosedLoop):
         return _write_closed_loop(result, Path(directory))
     if not isinstance(result, Advice | Fit):
@@ -99,5 +104,5 @@ def write_report(result: Advice | Fit | ClosedLoop, directory: str | os.PathLike
     folder = OutputFolder(Path(directory), result._record)
     if isinstance(result, Advice):
         return folder.write(advice_files(result))
-    folder.check(contents.ASSESSMENT)  # Before the refits.
-    return folder.write(assessment_files(Assessment.of(result)))
+    folder.check(contents.ASSESSMENT + contents.SENSITIVITY * sensitivity)  # Before the refits.
+    return folder.write(assessment_files(Assessment.of(result, sensitivity=sensitivity)))

@@ -144,7 +144,8 @@ def models(advice: Advice) -> Table:
     """Each model's fit, beside the worst that its policy can meet."""
     table = advice.tables["models"][["model", "quota", "crps", "worst_regret", "worst_collapse_risk"]].to_numpy()
     rows = [
-        [name, amount(quota), amount(crps), f"{lost:.0%}", f"{risk:.0%}"] for name, quota, crps, lost, risk in table
+        [name, "none" if pd.isna(quota) else amount(quota), amount(crps), f"{lost:.0%}", f"{risk:.0%}"]
+        for name, quota, crps, lost, risk in table
     ]
     return Table(["Model", f"Quota {advice.year}", "Forecast error", "Worst regret", "Worst collapse risk"], rows)
 

@@ -1,18 +1,16 @@
 """The same decision under other growth models."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxpomdp.advice.evidence import Evidence
-from jaxpomdp.assessment.api import fit_stock
+from jaxpomdp.assessment.alternatives import USUAL_CURVES, Alternative, other_curves, try_each
 from jaxpomdp.assessment.history import summarised
 from jaxpomdp.assessment.posterior import Posterior
-from jaxpomdp.assessment.priors import GivenPriors, is_of_indices
 from jaxpomdp.errors import InputError
 from jaxpomdp.management.brief import Brief
 from jaxpomdp.management.decision import decide
@@ -24,7 +22,6 @@ from jaxpomdp.simulation.api import simulate
 from jaxpomdp.simulation.forecasts import forecast
 from jaxpomdp.simulation.policies import Policy
 
-_CURVES = ("beverton-holt", "logistic", "fox", "pella-tomlinson", "ricker")
 # For a survey's POMDP. Fox and Pella-Tomlinson differ little from the logistic curve, and each costs a compilation.
 _RIVALS = ("beverton-holt", "logistic", "ricker", "allen", "myers", "gp")
 _REPLICATES = 1000  # The standard error of a simulated risk is then at most 1.6 percentage points.
@@ -36,20 +33,10 @@ Result = TypeVar("Result")
 
 
 def _with_rivals(
-    chosen: Posterior, rivals: Sequence[str], priors: GivenPriors, use: Callable[[Posterior], Result]
+    chosen: Posterior, rivals: Mapping[str, Alternative], use: Callable[[Posterior], Result]
 ) -> tuple[dict[str, Result], list[str]]:
     """What comes of the chosen model and of each rival, and a warning for each that is of no use."""
-
-    def attempt(name: str) -> Result | InputError:
-        try:
-            if name == chosen.settings.name:
-                return use(chosen)
-            return use(fit_stock(chosen.series, dataclasses.replace(chosen.settings, growth=name, priors=priors)))
-        except InputError as error:
-            return error
-
-    names = list(dict.fromkeys([chosen.settings.name, *rivals]))
-    results = dict(zip(names, in_threads(attempt, names), strict=True))
+    results = try_each({chosen.settings.name: chosen, **rivals}, use)
     left_out = [
         f"The comparison leaves out {name}: {why}." for name, why in results.items() if isinstance(why, InputError)
     ]
@@ -57,16 +44,15 @@ def _with_rivals(
 
 
 def _compare_curves(brief: Brief) -> Evidence:
-    """Each curve's quota and status. Rivals keep the priors that they share."""
+    """Each curve's quota and status."""
 
     def row(posterior: Posterior) -> dict[str, Any]:
         draws = posterior.history.reference_draws()
         medians = {name: float(summarised(values)["median"]) for name, values in draws.items()}
-        return {"quota": decide(posterior, brief.mandate).quota or 0.0, **medians, "converged": posterior.converged}
+        figures = {"quota": decide(posterior, brief.mandate).quota or 0.0, **medians}
+        return (figures if posterior.converged else dict.fromkeys(figures, np.nan)) | {"converged": posterior.converged}
 
-    given = brief.posterior.settings.priors or {}
-    shared = {name: prior for name, prior in given.items() if name in ("K", "sigma_g") or is_of_indices(name)}
-    rows, warnings = _with_rivals(brief.posterior, _CURVES, shared, row)
+    rows, warnings = _with_rivals(brief.posterior, other_curves(brief.posterior, USUAL_CURVES), row)
     return Evidence(tables={"curves": pd.DataFrame({"curve": name} | rows[name] for name in rows)}, warnings=warnings)
 
 
@@ -98,7 +84,7 @@ def _model_row(name: str, stock: SolvedStock) -> dict[str, Any]:
     scores = forecast(stock.problem, stock.series.biomass, stock.series.catch)
     return {
         "model": name,
-        "quota": stock.quota * stock.scale,
+        "quota": stock.quota * stock.scale if stock.posterior.converged else np.nan,
         "crps": scores["crps"].mean() * stock.scale,
         "converged": stock.posterior.converged,
     }
@@ -126,7 +112,7 @@ def _compare_policies(brief: Brief) -> Evidence:
             raise InputError("it predicts no surplus at any stock size")
         return stock
 
-    fits, warnings = _with_rivals(brief.posterior, _RIVALS, {}, with_surplus)
+    fits, warnings = _with_rivals(brief.posterior, other_curves(brief.posterior, _RIVALS, False), with_surplus)
     if not fits:
         return Evidence(warnings=warnings)
 
@@ -141,7 +127,7 @@ def _compare_policies(brief: Brief) -> Evidence:
     models = pd.DataFrame([_model_row(name, stock) for name, stock in solved.items()])
     models = models.join(worst_cases, "model")
     if unconverged := ", ".join(models["model"][~models["converged"]]):
-        warnings.append(f"In the comparison, the chains did not converge for {unconverged}.")
+        warnings.append(f"In the comparison, the fit did not converge for {unconverged}, which so has no quota.")
     return Evidence(tables={"models": models, "comparison": comparison}, warnings=_verdict(models) + warnings)
 
 

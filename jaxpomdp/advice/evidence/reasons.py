@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpomdp.advice.evidence import Evidence
+from jaxpomdp.assessment.diagnostics.adequacy import convergence_check
 from jaxpomdp.formats.text import amount, percent
 from jaxpomdp.management.decision import Decision
 from jaxpomdp.management.forecasts import Outlook, constant_catch
@@ -83,7 +84,10 @@ def weigh(decision: Decision) -> Evidence:
     brief, rule, recommended, quota, set_by, course = decision
     mandate, (series, settings) = brief.mandate, (brief.posterior.series, brief.posterior.settings)
     warnings = list(recommended.warnings)
-    if quota is None:
+    if set_by is SetBy.FAILED_FIT:
+        own = "The procedure's own fit did not converge, so it gives no quota."
+        status, reason = "unconverged", own if brief.posterior.converged else convergence_check(brief.posterior).finding
+    elif quota is None:
         status, reason = "no surplus", _no_surplus(settings.name)
     elif not mandate.precautionary:
         status = str(brief.solved.solution.status) if brief.basis is Basis.SURVEYED else rule.title
@@ -95,7 +99,7 @@ def weigh(decision: Decision) -> Evidence:
             reason = f"{rule.description} {reason}"
         if course is None:
             warnings.append(_NO_RISKS)
-    if status in ("no surplus", "rebuilding", rule.title):
+    if status in ("unconverged", "no surplus", "rebuilding", rule.title):
         warnings.insert(0, reason)
 
     chosen = mandate.rule_for(series, settings)

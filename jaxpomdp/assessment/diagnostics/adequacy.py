@@ -3,7 +3,7 @@
 The limits are the field's customs. docs/assessment.md quotes them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ _FEWEST_FORECASTS = 2
 _RHO_RANGE = (-0.15, 0.20)  # The range for long-lived stocks, which is the stricter.
 _MAX_PRIOR_INFLUENCE = 0.3
 _RATIO_NAMES = {"b_ratio": "B/Bmsy", "u_ratio": "u/u_msy"}
+_FAILED = "The fit did not converge, so it gives no status and no quota."
 
 
 class Check(NamedTuple):
@@ -44,18 +45,19 @@ def _untested(check: str, subject: str, why: str) -> Check:
 def convergence_check(posterior: Posterior) -> Check:
     """Its value is the largest R-hat."""
     converged, r_hat, ess, divergences = posterior.diagnostics
-    if not posterior.settings.is_sampled:
-        finding = "The search found a maximum." if converged else "The search stopped short of a maximum."
-        return _verdict("convergence", "", np.nan, converged, finding)
-    worst, fewest = np.max(list(r_hat.values())), np.min(list(ess.values()))
-    if converged:
-        finding = f"The chains agree (R-hat {worst:.3f}), with at least {fewest:,.0f} effective draws."
-    else:
+    settings, worst, fewest = posterior.settings, np.max(list(r_hat.values())), np.min(list(ess.values()))
+    if converged and settings.is_sampled:
+        finding = f"The draws agree with each other (R-hat {worst:.3f}), and at least {fewest:,.0f} are effective."
+    elif converged:
+        finding = "The search found a maximum."
+    elif settings.is_sampled:
         finding = (
-            f"The chains did not converge: R-hat is {worst:.3f} (it should be below {MAX_R_HAT}), there are "
-            f"{fewest:.0f} effective draws (at least {MIN_ESS} are needed) and {divergences} divergences. "
-            "Do not rely on this fit."
+            f"{_FAILED} R-hat is {worst:.3f} (it should be below {MAX_R_HAT}), there are {fewest:.0f} effective draws "
+            f"(at least {MIN_ESS} are needed) and {divergences} divergences. Try more --draws, narrower priors or "
+            "another curve."
         )
+    else:
+        finding = f"{_FAILED} The search stopped short of a maximum. Try sampling the posterior, which is the default."
     return _verdict("convergence", "", worst, converged, finding)
 
 
@@ -138,8 +140,6 @@ def _rho_check(history: History, peeled: list[Refit], quantity: str) -> Check:
         f"{'above' if rho > 0 else 'below'} today's estimate for that year, which is "
         f"{'within' if passed else 'beyond'} the usual {low:+.0%} to {high:+.0%}."
     )
-    if unconverged := sum(not one.converged for one in peeled):
-        finding += f" The chains of {unconverged} of them did not converge."
     return _verdict("Mohn's rho", name, rho, passed, finding)
 
 
@@ -154,13 +154,22 @@ def _hindcast_check(history: History, peeled: list[Refit], series: SeriesFit) ->
     return _verdict("hindcast MASE", series.label, mase, mase < 1, finding)
 
 
-def checks_of_refits(history: History, peeled: list[Refit]) -> Iterator[Check]:
+def _unfounded(checks: Iterable[Check], why: str) -> list[Check]:
+    return [_untested(check.check, check.subject, why) for check in checks]
+
+
+def checks_of_refits(history: History, peeled: list[Refit]) -> list[Check]:
     """Mohn's rho for both ratios, and the skill of each series' forecasts."""
-    yield from (_rho_check(history, peeled, quantity) for quantity in _RATIO_NAMES)
-    yield from (_hindcast_check(history, peeled, series) for series in history.series)
+    checks = [_rho_check(history, peeled, quantity) for quantity in _RATIO_NAMES]
+    checks += [_hindcast_check(history, peeled, series) for series in history.series]
+    unconverged = sum(not one.converged for one in peeled)
+    return _unfounded(checks, f"{unconverged} of the {len(peeled)} refits did not converge.") if unconverged else checks
 
 
 def diagnose(posterior: Posterior, peels: int) -> tuple[list[Check], list[Refit]]:
-    """All the checks, with so many retrospective refits."""
-    peeled = refits(posterior, peels)
-    return [*checks_of_fit(posterior), *(checks_of_refits(posterior.history, peeled) if peels else [])], peeled
+    """All the checks, with so many retrospective refits; and those refits that converged."""
+    peeled = refits(posterior, peels) if posterior.converged else []
+    convergence, *checks = *checks_of_fit(posterior), *(checks_of_refits(posterior.history, peeled) if peels else [])
+    if not posterior.converged:
+        checks = _unfounded(checks, "The fit did not converge.")
+    return [convergence, *checks], [one for one in peeled if one.converged]

@@ -58,7 +58,9 @@ class Diagnostics(NamedTuple):
             return self
         values = np.stack(list(derived.values()), axis=-1)
         own = self.of_chains(derived, values) if values.shape[1] > 1 else self.of_best_fit(derived, True)
-        return Diagnostics(self.converged and own.converged, self.r_hat | own.r_hat, self.ess | own.ess, self.divergences)
+        return Diagnostics(
+            self.converged and own.converged, self.r_hat | own.r_hat, self.ess | own.ess, self.divergences
+        )
 
     @classmethod
     def of_best_fit(cls, names: Iterable[str], converged: bool) -> "Diagnostics":

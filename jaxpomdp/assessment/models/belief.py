@@ -62,7 +62,9 @@ class Surprise(NamedTuple):
         """Of a normal innovation, of which a share may instead be wild."""
         if wild_share is None:
             precision = 1 / variance
-            return cls(-(innovation**2 * precision + jnp.log(2 * jnp.pi * variance)) / 2, innovation * precision, precision)
+            return cls(
+                -(innovation**2 * precision + jnp.log(2 * jnp.pi * variance)) / 2, innovation * precision, precision
+            )
         usual, wild, wild_precision = _densities(innovation, variance, wild_share)
         usual_precision, chance = 1 / variance, wild / (usual + wild)
         difference = usual_precision - wild_precision
@@ -160,7 +162,9 @@ class Belief(NamedTuple):
         """
         (direction, innovation), total = absorbed, reading.variance + noise_variance
         rest, backwards = _plus(reading.covariance, -total, direction), _plus({}, -1, direction)
-        updated = self._with_products((_plus(backwards, -surprise.curvature, rest), rest), (reading.covariance, backwards))
+        updated = self._with_products(
+            (_plus(backwards, -surprise.curvature, rest), rest), (reading.covariance, backwards)
+        )
         updated = updated._replace(
             mean=_plus(_plus(self.mean, innovation, direction), surprise.slope, rest),
             log_likelihood=self.log_likelihood + surprise.log_likelihood,

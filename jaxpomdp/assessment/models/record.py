@@ -73,7 +73,7 @@ class Year(NamedTuple):
 
 
 class Record(eqx.Module):
-    """A catchability that has no prior is *diffuse*: its logarithm has a flat prior, and the filter integrates it out."""
+    """A catchability with no prior is *diffuse*: its logarithm has a flat one, and the filter integrates it out."""
 
     by_year: Year
     first: Int[Array, ""]  # The position of the year in which the stock's history begins.
@@ -135,7 +135,9 @@ class Record(eqx.Module):
         return cls(by_year, *arrays, prior, is_absolute=not series.indices, is_timed=bool(timing.any()))  # type: ignore[misc]
 
     @classmethod
-    def of_one_index(cls, catch: Float[Array, " year"], index: Float[Array, " year"], absolute: bool, reversible: bool) -> Self:
+    def of_one_index(
+        cls, catch: Float[Array, " year"], index: Float[Array, " year"], absolute: bool, reversible: bool
+    ) -> Self:
         """For a closed loop, so it can be traced. NaN is unknown, and the history begins with the first known catch."""
         is_known = ~jnp.isnan(catch)
         has_begun, catch = is_known.cumsum() > 0, jnp.where(is_known, catch, 0)

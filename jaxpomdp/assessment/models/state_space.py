@@ -40,7 +40,9 @@ _CRASH_SHARE, _LARGEST_CRASH = 0.2, 1.5  # Of wildly low values, this share are 
 # These shape the filter's approximation, so changing one changes the likelihood.
 _MAX_STEP = 2  # How far the point of linearisation may move at once, on the link scale.
 _MAX_DEPLETION = 50  # That point leaves at least the stock over this, whatever the catch.
-_COARSE_DEPLETIONS = np.linspace(0.03, 0.95, 24)  # These find the peak of the surplus to 1%, which is ample for a prior.
+_COARSE_DEPLETIONS = np.linspace(
+    0.03, 0.95, 24
+)  # These find the peak of the surplus to 1%, which is ample for a prior.
 _PEAK_SHARPNESS = 32
 
 _STOCK = [("x", 0, 1)]  # As loadings.
@@ -107,11 +109,13 @@ class StateSpace(eqx.Module):
 
     def predict(self, parameters: Parameters, escapement: Array) -> tuple[Array, Float[Array, " 1"]]:
         """From one draw of the curve's parameters and "sigma_g", the next stock before noise, and the noise's scale."""
-        return bent(self.curve, {name: one for name, one in parameters.items() if name != "sigma_g"})(escapement), parameters["sigma_g"][None]
+        return bent(self.curve, {name: one for name, one in parameters.items() if name != "sigma_g"})(
+            escapement
+        ), parameters["sigma_g"][None]
 
 
 def surplus_peak(grow: Callable[[Array], Array], capacity: ByDraw) -> tuple[ByDraw, ByDraw]:
-    """The size with most surplus, and what it grows to. As a mean with sharp weights, it is smooth in the parameters."""
+    """The size with most surplus, and what it grows to. A mean with sharp weights is smooth in the parameters."""
     size = _COARSE_DEPLETIONS.astype(capacity.dtype)[:, None] * capacity[None]
     surplus = jnp.maximum(grow(size) / capacity[None] - size / capacity[None], 1e-9)
     weight = (surplus / surplus.max(0, keepdims=True)) ** _PEAK_SHARPNESS
@@ -167,7 +171,9 @@ class _Filter:
         def one_year(t: Array, carried: tuple[Belief, Any]) -> tuple[Belief, Any]:
             belief, one_step = carried
             year: Year = jax.tree.map(lambda values: values[t], record.by_year)
-            belief, errors = self._observe_year(self._observe_catch(belief._replace(noise=self._noise(t + 1)), year), year)
+            belief, errors = self._observe_year(
+                self._observe_catch(belief._replace(noise=self._noise(t + 1)), year), year
+            )
             return self._advance(belief, year, t), None if one_step is None else _with_row(one_step, t, errors)
 
         shape = (*record.by_year.value.shape, self.zero.size)
@@ -211,7 +217,7 @@ class _Filter:
         return belief.conditioned(reading, surprise.unless(precision == 0), variance)
 
     def _observe_catch(self, belief: Belief, year: Year) -> Belief:
-        """The true catch has followed the stock since last year. The harvest rate's step absorbs some or all the rest."""
+        """The true catch has followed the stock since last year. The harvest rate's step absorbs the rest."""
         if "c" not in self.parts:
             return belief
         variance = self.given.get("sigma_c", self.zero) ** 2

@@ -58,7 +58,7 @@ def _check_length(comparisons: int, series: Series) -> None:
 def stock_model(
     series: Series, settings: FitSettings, mean_function: Callable[[Array], Array] | None = None, widening: float = 1.0
 ) -> StockModel:
-    """`mean_function` is a Gaussian process's, and `widening` spreads the default priors."""
+    """`mean_function` is a Gaussian process's, and `widening` spreads the priors."""
     if series.indices:
         _check_indexed(series, settings)
         series = series.in_years(slice(np.isnan(series.catch).argmin(), None))  # From its first known catch.

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -64,7 +63,9 @@ def first_proposal(prior_points: Float[np.ndarray, "parameter draw"]) -> Proposa
 
 
 @jit("count", work="scalars")
-def draw_points(model: Model, proposal: Proposal, seed: ArrayLike, wanted: ArrayLike, count: int) -> tuple[Points, Proposal, Array]:
+def draw_points(
+    model: Model, proposal: Proposal, seed: ArrayLike, wanted: ArrayLike, count: int
+) -> tuple[Points, Proposal, Array]:
     """By the fast sampler, with its last proposal and its effective points. It can be mapped over stocks."""
     sampling_key, choosing_key = jax.random.split(jax.random.key(seed))
 

@@ -17,8 +17,8 @@ class Stock(NamedTuple):
     """What a table holds for one stock.
 
     Its rows are in order of year. They always have the columns `year`, `biomass` and `catch`, and may have the
-    biomass's `cv`. Each relative index follows as `index` or `index_NAME`, with any `se` or `se_NAME` (on the log
-    scale) and `timing` or `timing_NAME` (the share of the year gone). What is unknown is NaN.
+    biomass's `cv` and a `catch_cv`. Each relative index follows as `index` or `index_NAME`, with any `se` or `se_NAME`
+    (on the log scale) and `timing` or `timing_NAME` (the share of the year gone). What is unknown is NaN.
     """
 
     rows: pd.DataFrame | str  # A string says why the stock cannot be read.
@@ -38,8 +38,15 @@ def _source_notes(size: Column | None, catch: Column) -> list[str]:
     return [f"Biomass is from the column {size.title}, and catch from {catch.title}."]
 
 
+def _catch_errors(record: Record, catch: Column) -> dict[str, Column]:
+    """Columns headed as the catch's cv or its standard error on the log scale, as "Catch CV" is, by kind."""
+    names = ("catch", headers.parse_heading(catch.heading).name)
+    statistics = ((companions.split_statistic(column.heading), column) for column in record.others)
+    return {kind: column for (kind, rest), column in statistics if kind in ("cv", "se") and rest in names}
+
+
 def _as_frame(series: dict[str, Values], keeps_blank_years: bool) -> pd.DataFrame:
-    amounts = [values for name, values in series.items() if name.partition("_")[0] in ("biomass", "catch", "index")]
+    amounts = [values for name, values in series.items() if name in ("biomass", "catch") or name.startswith("index")]
     span = sorted({year for values in amounts for year in (values if keeps_blank_years else known(values))})
     years.check_centuries(span)
     columns = {name: [values.get(year, math.nan) for year in span] for name, values in series.items()}
@@ -74,6 +81,8 @@ def _read_rows(record: Record, table: TableSource, reader: ValueReader, has_many
     series = {"biomass": biomass, "catch": {year: value * settled.catch_factor for year, value in catch.items()}}
     if size is not None and biomass and errors:
         series["cv"] = surveys.read_errors(errors, size, biomass, reader, as_cv=True)
+    if catch_cv := surveys.read_errors(_catch_errors(record, catch_column), catch_column, catch, reader, as_cv=True):
+        series["catch_cv"] = catch_cv
     index_series = surveys.read_indices(indices, series["catch"], reader)
     if not (any(name.startswith("index") for name in index_series) or known(biomass)):
         raise InputError("the table has no biomass or index for this stock")

@@ -73,7 +73,7 @@ class ValueReader:
             return self._up_to(MAX_CV)(cell, value / 100 if in_percent else value)
 
         expected = f"a share from 0 to {MAX_CV}, such as 0.2 or 20%"
-        return self._read(column, column.heading if of_index else "cv", expected, share, has_codes=of_index)
+        return self._read(column, column.heading, expected, share, has_codes=of_index)
 
     def log_se(self, column: Column) -> Values:
         """Standard errors of a log index."""

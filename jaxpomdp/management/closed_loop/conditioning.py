@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from jaxpomdp.assessment.diagnostics.adequacy import convergence_check
 from jaxpomdp.assessment.models.record import SURVEY, ObservedSeries, observed_series
 from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.errors import InputError, check_choice
@@ -75,8 +76,6 @@ def _usable_draws(draws: StockDraw, first_year: int) -> tuple[Bool[np.ndarray, "
 def _about_start(posterior: Posterior, series: ObservedSeries, years: int) -> Iterator[str]:
     """`years` is the number of past ones."""
     history = posterior.history
-    if not posterior.converged:
-        yield "The fit did not converge, so the operating model's draws may not stand for the posterior."
     if not posterior.settings.is_sampled:
         yield "This is a single best fit, so every replicate has the same parameters, which understates the risk."
     if np.isnan(history.catch[years - 1]):
@@ -97,6 +96,8 @@ def condition(
     """`Fit.operating_model` documents the arguments."""
     settings = posterior.settings
     settings.check_lognormal_curve("an operating model")
+    if not posterior.converged:
+        raise InputError(f"the fit gives no operating model. {convergence_check(posterior).finding}")
     checked_autocorrelation = chance.checked_autocorrelation(autocorrelation)
     checked_limit = checks.between("limit", limit, 0, np.inf)
     all_series = observed_series(posterior.series, settings.sigma_m)
@@ -116,6 +117,10 @@ def condition(
         "capacity": present.capacity,
         "msy": history.reference.msy,
         "b_msy": history.reference.b_msy,
+        "index_power": present.index_power[position],
+        "gain": present.productivity,
+        "gain_sd": present.productivity_sd,
+        "persistence": present.persistence,
     }
     draws = StockDraw(**fields)
     usable, left_out = _usable_draws(draws, first_year)

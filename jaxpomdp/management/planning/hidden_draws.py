@@ -1,13 +1,15 @@
 """The harvest problem of a fitted stock, in which one unknown draw of the posterior is true.
 
 Averaging the transitions over a posterior would redraw the parameters every year. But a stock whose scale is wrong by a
-factor of two stays wrong in the same direction, so here the draw is part of the state.
+factor of two stays wrong in the same direction, so here the draw is part of the state. Its productivity
+is not, so is held at the discounted mean of what is expected of it.
 """
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -16,6 +18,7 @@ from jaxpomdp.builders.hidden import joint_grids
 from jaxpomdp.ecology.harvest import check_increasing, harvest_pomdp
 from jaxpomdp.ecology.noise import LogNormal
 from jaxpomdp.ecology.quotas import RUNGS, QuotaRules, change_limits, ladder
+from jaxpomdp.ecology.surveys import survey_operator
 from jaxpomdp.errors import check_count
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
 from jaxpomdp.numerics import checks
@@ -23,6 +26,7 @@ from jaxpomdp.numerics.arrays import interpolation_weights, widening_grid
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.problems.hidden import block_diagonal
 from jaxpomdp.problems.models import POMDP
+from jaxpomdp.problems.observations import Observation
 
 _MOST_CANDIDATES = 2000  # Draws to pick among. Picking compares every pair.
 _SDS_COVERED = 2.5  # A grid reaches this many standard deviations of noise above the larger of K and the present stock.
@@ -87,30 +91,37 @@ def _top(draws: StockDraw) -> Float[Array, "*draw"]:
 def survey_grid(draws: StockDraw, count: int) -> Float[Array, " observation"]:
     """Zero, and values that rise geometrically through all that the survey is likely to show."""
     least = _LEAST_SURVEY * np.quantile(draws.catchability * draws.biomass, _LOW_DRAW)
-    largest = np.median(draws.catchability * _top(draws) * np.exp(draws.index_sd))
+    largest = np.median(draws.catchability_at(_top(draws)) * _top(draws) * np.exp(draws.index_sd))
     return checks.finite("surveys", np.append(0, np.geomspace(least, largest, count - 1)))
 
 
 @jit("stocks")
 def _problems_by_draw(
-    truth: FittedProduction, quotas: Float[Array, " action"], surveys: Float[Array, " observation"], stocks: int
-) -> POMDP:
-    """Each draw's own problem. Their arrays have a first axis of draws."""
+    truth: FittedProduction,
+    quotas: Float[Array, " action"],
+    surveys: Float[Array, " observation"],
+    discount: ArrayLike,
+    stocks: int,
+) -> tuple[POMDP, Observation]:
+    """Each draw's own problem, and its survey. Their arrays have a first axis of draws."""
     center = "mean" if truth.mean_one else "median"
 
-    def problem_of(draw: StockDraw) -> POMDP:
+    def problem_of(draw: StockDraw) -> tuple[POMDP, Observation]:
         grid = widening_grid(draw.biomass / 2, _top(draw), stocks)
-        return harvest_pomdp(
-            lambda size: truth.unit * truth.curve(**draw.growth)(size / truth.unit),
+        gain = draw.gain * (1 - discount) / (1 - discount * draw.persistence)
+        index_error = LogNormal(draw.index_sd, center)
+        problem = harvest_pomdp(
+            lambda size: truth.growth_of(draw)(size) * jnp.exp(gain),
             grid,
             LogNormal(draw.sigma_g, center),
-            LogNormal(draw.index_sd, center),
+            index_error,
             order=truth.order,
             start=interpolation_weights(grid, draw.biomass),
             quotas=quotas,
             surveys=surveys,
-            catchability=draw.catchability,
         )
+        catchability = draw.catchability_at(jnp.maximum(grid, grid[1]))
+        return problem, survey_operator(problem.grids, index_error, "linear", catchability)
 
     return jax.vmap(problem_of)(truth.draws)
 
@@ -158,12 +169,14 @@ def fitted_problem(
     if surveys is None:
         surveys = survey_grid(draws, resolution.surveys)
 
-    by_draw = _problems_by_draw(rivals, offered, surveys, resolution.stocks)
+    by_draw, survey = _problems_by_draw(
+        rivals, offered, surveys, checks.numbers("discount", discount), resolution.stocks
+    )
     stocks = by_draw.grids.states
     names = tuple(str(row) for row in range(chosen.size))
     problem = POMDP(
         block_diagonal(by_draw.transition, chosen.size),
-        by_draw.observation.table.reshape(stocks.size, -1),
+        survey.table.reshape(stocks.size, -1),
         by_draw.reward.reshape(stocks.size, -1),
         discount,
         by_draw.start.ravel() / chosen.size,

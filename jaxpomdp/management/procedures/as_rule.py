@@ -24,14 +24,16 @@ def _recommend(manager: Manager, brief: Brief) -> Recommendation:
             {"catch": series.catch[is_past, None], "index": followed.value[is_past, None]}, brief.memory
         )
     place.check_quotas(np.asarray(ruling.quota)[None], lag=0)
-    warnings = ["The procedure's own fit did not converge."] * bool(ruling.unconverged[0])
+    warnings = []
     if len(observed) > 1:
         warnings.append(f"The fit rests on {len(observed)} series, but the procedure sees only {followed.label}.")
     if not np.isnan(followed.value[~is_past]).all():
         warnings.append(
             f"The procedure does not see the value of {series.quota_year}, since that is the quota's own year."
         )
-    return Recommendation(float(ruling.quota[0]), warnings=warnings, memory=ruling.memory)
+    return Recommendation(
+        float(ruling.quota[0]), warnings=warnings, memory=ruling.memory, converged=not ruling.unconverged[0]
+    )
 
 
 def as_rule(procedure: Procedure) -> Rule:
