@@ -89,26 +89,26 @@ DEFAULT_PRIORS: dict[str, dict[str, LogNormalPrior | float]] = {
 
 
 # With an index, these replace or join the defaults above. Amounts are in units of `Series.rough_capacity`.
-# `experiments/status/priors.py` chooses them, and those of the additions, on real stocks.
+# `experiments/real_status.py` chooses them, and those of the additions, on real stocks.
 INDEX_PRIORS: dict[str, LogNormalPrior | WeibullPrior] = {
-    "K": LogNormalPrior(1.5, 1.3),
+    "K": LogNormalPrior(2.5, 2.0),
     "sigma_g": LogNormalPrior(0.1, 0.8),
-    "depletion": WeibullPrior(0.55, 1.0),
+    "depletion": WeibullPrior(0.5, 1.4),
     "tau": LogNormalPrior(0.15, 0.8),
     # Not a parameter, but a function of them and the trajectory: the harvest rate over u_msy, as a geometric mean over
     # the years in which each counts by its catch. Without a prior on it, any flat index is best explained by a huge
     # stock that is hardly fished, and intervals miss the stocks that were depleted before their data begin.
-    "mean_u_ratio": LogNormalPrior(1.0, 1.0),
+    "mean_u_ratio": LogNormalPrior(1.25, 1.0),
 }
 FISHING_PRESSURE = "mean_u_ratio"
 # What a plain surplus-production model leaves out. A stock with an index has them all, unless one is switched off.
 ADDITIONS: dict[str, LogNormalPrior | float] = {
     "density_power": LogNormalPrior(0.5, 0.7),
-    "sigma_p": LogNormalPrior(0.5, 0.9),
-    "persistence": 0.95,
-    "index_power": LogNormalPrior(1.0, 0.25),
-    "sigma_c": 0.1,
-    "sigma_u": LogNormalPrior(0.2, 0.7),
+    "sigma_p": LogNormalPrior(0.8, 0.6),
+    "persistence": 0.97,
+    "index_power": LogNormalPrior(0.9, 0.3),
+    "sigma_c": 0.2,
+    "sigma_u": LogNormalPrior(0.15, 0.5),
     "wild_share": 0.02,
 }
 _BENT_CURVE = "beverton-holt"  # Any other is taken as it is named, unless `density_power` is given a prior.

@@ -34,7 +34,7 @@ NOISES = ("lognormal", "lognormal-median", "normal")
 # Where a catch is unknown the curve says nothing, so log biomass takes a random step with this standard deviation
 # on top of the process noise. The manual quotes all of these.
 UNKNOWN_CATCH_SD = 0.3
-_WILD_STEPS = 0.1  # The share of the harvest rate's steps that are wild, as when a fishery opens or closes.
+_WILD_STEPS = 0.2  # The share of the harvest rate's steps that are wild, as when a fishery opens or closes.
 _CRASH_SHARE, _LARGEST_CRASH = 0.2, 1.5  # Of wildly low values, this share are true falls, of up to so much in x.
 
 # These shape the filter's approximation, so changing one changes the likelihood.
