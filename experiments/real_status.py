@@ -70,7 +70,7 @@ def scored(stocks: list[RealStock], choice: Choice | None = None, **options: Any
         priors: dict[str, Any] = dict(choice or {})
         if "K" in priors:
             priors["K"] = priors["K"]._replace(median=priors["K"].median * stock.series.rough_capacity)
-        priors = {name: one.distribution() if isinstance(one, tuple) else one for name, one in priors.items()}
+        priors = {name: one.distribution() if hasattr(one, "log_sd") else one for name, one in priors.items()}
         posterior = fit_stock(stock.series, FitSettings(priors=priors, **options))
         b_ratio = posterior.history.b_ratio[:, stock.year - posterior.history.year[0]]
         low, median, high = np.nanquantile(b_ratio, [0.05, 0.5, 0.95])

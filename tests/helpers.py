@@ -12,6 +12,10 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import jaxpomdp as jp
+from jaxpomdp.assessment.models.stock_model import stock_model
+from jaxpomdp.assessment.reading import read_series
+from jaxpomdp.assessment.samplers.estimate import first_proposal
+from jaxpomdp.assessment.settings import FitSettings
 
 
 def by_precision(float64, float32):
@@ -118,3 +122,10 @@ def graph_value(graph):
     roots = np.asarray(graph.problem.observation.split_start(graph.problem.start), float)
     values = node_values(graph.problem, np.asarray(graph.actions), graph.links)
     return (roots * values[np.asarray(graph.start)]).sum()
+
+
+def surveyed_model(table):
+    """The default model of a stock with a survey of biomass, and the fast sampler's first proposal for it."""
+    ((series, _),) = read_series(table).values()
+    stock = stock_model(series, FitSettings())
+    return stock.model, first_proposal(np.asarray(stock.model.unconstrained(stock.prior_draws)))

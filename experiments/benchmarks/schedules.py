@@ -14,8 +14,8 @@ from experiments.benchmarks.headline import GAP
 from experiments.benchmarks.measure import Row, against, in_fresh_process
 from experiments.models import paradox
 from jaxpomdp.analysis import sweep_tasks, sweep_workers
-from jaxpomdp.assessment.models import survey_fit
-from jaxpomdp.assessment.samplers import nuts
+from jaxpomdp.assessment.models.stock_model import stock_model
+from jaxpomdp.assessment.samplers.estimate import draw_points, first_proposal
 from jaxpomdp.assessment.series import Series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.numerics import devices, schedule
@@ -76,12 +76,11 @@ def _fits(stocks: int) -> Counted:
         for shock in growth[1:]:
             biomass.append(shock * float(jp.BevertonHolt(0.6, 1.0)(0.8 * biomass[-1])))
         series = Series.from_records(np.arange(40), survey * biomass, 0.2 * np.array(biomass))
-        targets.append(survey_fit.survey_model(series, settings).target)
-    options: Any = (0, survey_fit.ATTEMPTS[0], settings.chains, settings.warmup, settings.draws)
-    if stocks == 1:
-        return count(lambda target: nuts.sample(*target, *options), targets[0])[1], []
+        stock = stock_model(series, settings)
+        points = stock.model.unconstrained(jax.device_put(stock.prior_draws))
+        targets.append((stock.model, first_proposal(np.asarray(points))))
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *targets)
-    return count(lambda target: nuts.sample_together(*target, *options), stacked)[1], []
+    return count(jax.vmap(lambda target: draw_points(target[0], target[1], 0, 2500.0, 2000)[0]), stacked)[1], []
 
 
 _WORK: dict[str, Callable[[], Counted]] = {

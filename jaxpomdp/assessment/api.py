@@ -81,7 +81,7 @@ def fit_stock(
             derived = {name: logs.reshape(shape) for name, logs in _derived(stock, trajectories).items()}
             draws |= {name: np.exp(logs) for name, logs in derived.items()}
             diagnostics = diagnostics.with_derived(derived)
-            likelihood = dataclasses.replace(likelihood, record=None)
+            likelihood = dataclasses.replace(likelihood, record=cast(Any, None))
 
     reported = _as_reported(draws, stock, settings)
     converged, r_hat, ess, divergences = diagnostics

@@ -237,7 +237,7 @@ def chosen_priors(
     chosen = asked | ({"persistence": persistence} if "sigma_p" in asked else {})
     _check_chosen(chosen, series)
     if isinstance(rate := chosen.get("r"), knowledge.SurplusRate):
-        shape = {name: _typical(chosen[name]) for name in ("m", "density_power") if name in chosen}
+        shape: dict[str, float] = {name: _typical(chosen[name]) for name in ("m", "density_power") if name in chosen}
         chosen["r"] = rate.prior_for_r(lambda r: bent(CURVES[model_name], {"r": r, "K": 1.0, **shape}))
     if widening != 1:
         chosen = {name: _widened(prior, widening) for name, prior in chosen.items()}

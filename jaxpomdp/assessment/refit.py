@@ -99,14 +99,16 @@ def fit(catch: ByYear, index: ByYear, priors: LogNormals, proposal: Proposal, ab
 @fit.defjvp
 def _derivative(absolute: bool, given: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """The posterior does not depend on the proposal, so the last round's points are held fixed."""
-    sample = _sample(*given, absolute)  # type: ignore[call-arg]
+    catch, index, priors, proposal = given
+    sample = _sample(catch, index, priors, proposal, absolute)
     # A point that has no weight may have no derivative either, so the best stands in for it.
     points, log_weight = sample.points[0], sample.log_weight[0]
     points = jnp.where(jax.nn.softmax(log_weight)[None] > 0, points, points[:, log_weight.argmax(), None])
 
-    def result(*data: Any) -> tuple[Draws, Proposal]:
-        changes = (values - jax.lax.stop_gradient(values) for values in _log_density(*data, absolute, points, True))  # type: ignore[call-arg]
-        moved = (fixed + change[None] for fixed, change in zip(sample[1:3], changes, strict=True))
-        return _as_result(importance.Sample(sample.points, *moved, *sample[3:]))  # type: ignore[call-arg]
+    def result(catch: ByYear, index: ByYear, priors: LogNormals) -> tuple[Draws, Proposal]:
+        again = _log_density(catch, index, priors, absolute, points, reversible=True)
+        of_weight, of_biomass = (values - jax.lax.stop_gradient(values) for values in again)  # Zero, with a slope.
+        moved = sample._replace(log_weight=sample.log_weight + of_weight[None], extras=sample.extras + of_biomass[None])
+        return _as_result(moved)
 
     return jax.jvp(result, given[:3], tangents[:3])

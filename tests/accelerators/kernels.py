@@ -7,14 +7,10 @@ import numpy as np
 import jaxpomdp as jp
 from experiments.simulators.models import ThreeSpecies
 from jaxpomdp.analysis import sweep_tasks
-from jaxpomdp.assessment import settings
-from jaxpomdp.assessment.models.likelihood import CurveLikelihood
-from jaxpomdp.assessment.samplers import nuts as sampler
-from jaxpomdp.assessment.samplers import optimise
-from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.samplers import estimate, nuts
 from jaxpomdp.simulation.records import filter_likelihoods
 from jaxpomdp.solvers.stepwise import Stepwise
-from tests.helpers import small_harvest, with_surveys
+from tests.helpers import simulated_stock, small_harvest, surveyed_model, with_surveys
 
 
 def mdp_kernels(r):
@@ -40,13 +36,13 @@ def simulators(r):
     return runs.value, jp.evaluate(problem, rules["CE"]), tuned, beliefs
 
 
-def nuts(r):
-    series = Series.from_records(np.arange(6), np.linspace(1, 0.5, 6), np.full(6, 0.1))
-    priors = settings.FitSettings().survey_priors(1.0).free
-    likelihood = CurveLikelihood.of(series, jp.BevertonHolt, "lognormal", "harvest-first", 0.1)
-    target = likelihood, priors, r * optimise.prior_points(priors).starts
-    two_stocks = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), target)
-    return tuple(sampler.sample_together(*two_stocks, 0, sampler.Effort(0.8, 1), 2, 20, 10))
+def samplers(r):
+    with jax.ensure_compile_time_eval():
+        model, proposal = surveyed_model(simulated_stock(years=8))
+    proposal = proposal._replace(centre=r * proposal.centre)
+    two_stocks = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), (model, proposal))
+    fast = jax.vmap(lambda *own: estimate.draw_points(*own, 0, 100.0, 10)[0])(*two_stocks)
+    return fast, tuple(nuts.sample(model, proposal.centre, 0, nuts.Effort(0.8, 1), 2, 20, 10))
 
 
 def lockstep_sweep(r, build=small_harvest, width=2):
@@ -93,7 +89,7 @@ KERNELS = {
     "dense": jax.jacfwd(lambda r: jp.solve(small_harvest(r, order="growth-first")).lower),
     "simulators": simulators,
     "optimiser": optimiser,
-    "nuts": nuts,
+    "samplers": samplers,
     "planning": planning,
     "surveys": jax.value_and_grad(lambda cost: jp.solve(with_surveys(cost)).lower),
     "lockstep sweep": lockstep_sweep,

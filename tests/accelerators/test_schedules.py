@@ -5,15 +5,12 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxpomdp as jp
 from experiments.benchmarks.counting import count
 from experiments.models import paradox
 from jaxpomdp.analysis import known_answers
-from jaxpomdp.assessment.models import survey_fit
-from jaxpomdp.assessment.samplers import batches
 from jaxpomdp.cli.main import run
 from jaxpomdp.numerics import doubling, loops, schedule, windows
 from tests.helpers import brute_force, random_arrays, run_python, simulated_stock
@@ -95,22 +92,6 @@ def test_a_closed_loop_is_the_same_by_each_schedule():
     truth = jp.SurplusProduction(jp.Logistic(0.6, 1.0), autocorrelation=0.5)
     narrow, wide = by_each_schedule(lambda: jp.closed_loop(truth, {"rule": jp.TwoOverThree()}, years=9, replicates=5))
     np.testing.assert_allclose(wide.stock, narrow.stock, rtol=1e-9)
-
-
-@pytest.mark.slow
-def test_fits_in_lockstep_agree_with_those_on_the_host(monkeypatch):
-    lengths = {"a": 30, "b": 40, "c": 35, "short": 3}
-    table = pd.concat([simulated_stock(years, years, name=name) for name, years in lengths.items()])
-    on_host = jp.fit(table, sigma_m=0)
-    monkeypatch.setattr(batches, "_FEWEST_PER_CORE", 0)
-    monkeypatch.setattr(batches, "_MOST_AT_ONCE", 2)
-    monkeypatch.delattr(survey_fit, "sample")  # No stock may fall back on the host.
-    with schedule.use(schedule.ACCELERATOR):
-        together = jp.fit(table, sigma_m=0)
-    assert together.to_frame()["status"].tolist() == on_host.to_frame()["status"].tolist()
-    for stock in "abc":
-        for name, draws in on_host[stock].draws.items():
-            assert np.median(together[stock].draws[name]) == pytest.approx(np.median(draws), abs=0.2 * draws.std())
 
 
 ON_THE_SECOND_DEVICE = """

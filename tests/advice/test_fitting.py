@@ -89,7 +89,7 @@ def test_bad_input_is_named(options, message):
 
 
 def test_two_threads_can_trace_different_models_at_once():
-    from jaxpomdp.assessment.samplers import nuts
+    from jaxpomdp.assessment.models.model import Model
     from jaxpomdp.numerics.threads import in_threads
 
     def trace(name):
@@ -97,11 +97,7 @@ def test_two_threads_can_trace_different_models_at_once():
             time.sleep(0.3)  # Long enough for the other thread to begin.
             return -(parameters[name] ** 2)
 
-        def run(starts):
-            return nuts.sample(
-                jax.tree_util.Partial(likelihood), {name: dist.Normal()}, starts, 0, nuts.Effort(0.8, 1), 1, 20, 10
-            )
+        model = Model(jax.tree_util.Partial(likelihood), {name: dist.Normal()}, {})
+        return list(jax.eval_shape(model.log_terms, np.zeros((1, 2))))
 
-        return list(jax.eval_shape(run, np.zeros((2, 1))).draws)
-
-    assert list(in_threads(trace, "ab", workers=2)) == [["a"], ["b"]]
+    assert list(in_threads(trace, "ab", workers=2)) == [["a", "data"], ["b", "data"]]

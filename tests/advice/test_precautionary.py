@@ -9,7 +9,7 @@ import pytest
 
 import jaxpomdp as jp
 from experiments import precautionary
-from jaxpomdp.assessment.models.index_fit import fit_indices
+from jaxpomdp.assessment.api import fit_stock
 from jaxpomdp.assessment.reading import read_series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.cli.main import run
@@ -103,8 +103,8 @@ def test_the_procedure_begins_as_advise_does_and_then_follows_its_own_quota():
 @pytest.mark.slow
 def test_an_updated_fit_has_the_posterior_of_a_fresh_one(advice):
     ((series, _),) = read_series(TABLE).values()
-    earlier = fit_indices(series.in_years(slice(-4)), FitSettings())
-    updated, fresh = fit_indices(series, FitSettings(), earlier), advice.fit._posterior
+    earlier = fit_stock(series.in_years(slice(-4)), FitSettings())
+    updated, fresh = fit_stock(series, FitSettings(), earlier), advice.fit._posterior
     pairs = [(updated.draws[name], fresh.draws[name]) for name in fresh.draws]
     for ours, theirs in [*pairs, (updated.present.biomass, fresh.present.biomass)]:
         ranks = [(theirs < value).mean() for value in np.quantile(ours, [0.05, 0.5, 0.95])]

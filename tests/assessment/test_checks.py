@@ -1,6 +1,5 @@
 import itertools
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,9 +9,6 @@ from jaxpomdp.assessment.diagnostics import residual_tests
 from jaxpomdp.assessment.diagnostics.adequacy import _one_step_check, checks_of_refits
 from jaxpomdp.assessment.diagnostics.retrospective import Refit
 from jaxpomdp.assessment.history import History, SeriesFit
-from jaxpomdp.assessment.models import survey_draws
-from jaxpomdp.assessment.models.likelihood import CurveLikelihood
-from jaxpomdp.assessment.series import Series
 from jaxpomdp.ecology.reference_points import MaximumYield
 
 
@@ -35,7 +31,7 @@ def test_tests_of_residuals_keep_their_level_and_find_their_faults():
     }
 
     def findings(rows):
-        return [_one_step_check(SeriesFit("index", *[None] * 4, one_step=row)).finding for row in rows]
+        return [_one_step_check(SeriesFit("index", *[None] * 4, one_step=row, wild=None)).finding for row in rows]
 
     of_noise = findings(noise)
     for fault, faulty in faults.items():
@@ -43,13 +39,14 @@ def test_tests_of_residuals_keep_their_level_and_find_their_faults():
         assert np.mean([f"{fault} (p" in finding for finding in findings(faulty[:50])]) > 0.9
 
 
-def test_mohns_rho_and_mase_are_those_worked_by_hand():
-    def history(biomass, last_observed=5):
-        observed = np.where(np.arange(6) <= last_observed, np.exp([0, 0, 0, 0.1, 0.5, 0.45]), np.nan)
-        series = SeriesFit("index", observed, np.array([biomass]) / 100, *np.zeros((3, 6)))
-        reference = MaximumYield(np.array([10.0]), np.array([100.0]), np.array([0.1]))
-        return History(2000 + np.arange(6), np.full(6, 10.0), np.array([biomass]), reference, [series])
+def history(biomass, last_observed=5):
+    observed = np.where(np.arange(6) <= last_observed, np.exp([0, 0, 0, 0.1, 0.5, 0.45]), np.nan)
+    series = SeriesFit("index", observed, np.array([biomass]) / 100, *np.zeros((4, 6)))
+    reference = MaximumYield(np.array([10.0]), np.array([100.0]), np.array([0.1]))
+    return History(2000 + np.arange(6), np.full(6, 10.0), np.array([biomass]), reference, [series])
 
+
+def test_mohns_rho_and_mase_are_those_worked_by_hand():
     refits = [
         Refit(2004, history([100, 100, 100, 100, 150, 100 * np.exp(0.35)], 4), True),
         Refit(2003, history([100, 100, 100, 110, 100 * np.exp(0.3), 1], 3), True),
@@ -61,17 +58,10 @@ def test_mohns_rho_and_mase_are_those_worked_by_hand():
     assert "(0.60 if" in hindcast.finding
 
 
-def test_smoothing_a_survey_matches_a_linear_models_closed_form():
-    survey, catch = np.array([1.0, 0.7, np.nan, 0.8, 0.5, 0.6]), np.array([0.2, 0.1, 0.1, 0.3, 0.1, 0.1])
-    slope, sigma_g, sigma_m, draws = 1.1, 0.08, 0.1, 8000
-    series = Series(np.arange(6), survey, catch, np.full(6, np.nan))
-    likelihood = CurveLikelihood.of(series, lambda a: lambda s: a * s, "normal", "harvest-first", sigma_m)
-    parameters = {"a": np.full(draws, slope), "sigma_g": np.full(draws, sigma_g)}
-    filtered = jax.device_get(survey_draws._filter_each(likelihood, parameters))
-    stock = survey_draws._smoothed(filtered, likelihood.predictable, 6, seed=0)
-
-    seen = ~np.isnan(survey)
-    design = np.vstack([np.eye(6)[seen] / sigma_m, (np.eye(6)[1:] - slope * np.eye(6)[:-1]) / sigma_g])
-    targets = np.concatenate([survey[seen] / sigma_m, -slope * catch[:-1] / sigma_g])
-    np.testing.assert_allclose(stock.mean(0), np.linalg.lstsq(design, targets)[0], atol=0.004)
-    np.testing.assert_allclose(np.cov(stock.T), np.linalg.inv(design.T @ design), atol=4e-4)
+def test_refits_that_did_not_converge_pass_nothing():
+    refits = [Refit(2004, history([100.0] * 6, 4), True), Refit(2003, history([100.0] * 6, 3), True)]
+    assert checks_of_refits(history([100.0] * 6), refits)[0].result == "pass"
+    checks = checks_of_refits(history([100.0] * 6), [refits[0], refits[1]._replace(converged=False)])
+    assert {(check.result, check.finding) for check in checks} == {
+        ("not tested", "1 of the 2 refits did not converge.")
+    }

@@ -43,8 +43,8 @@ def likelihood_of(table):
 def test_likelihood_slopes_and_predictions_match_the_textbook():
     table, points = gappy(), np.linspace(0, 1.5, 20)
     model, (evidence, mean, sd) = likelihood_of(table), textbook(table, points, **POINT)
-    assert model.transitions == 39 - 3 - 1 - 2
-    value, slopes = jax.jit(jax.value_and_grad(lambda point: model(point)))(POINT)
+    assert model.comparisons == 39 - 3 - 1 - 2
+    value, slopes = jax.jit(jax.value_and_grad(lambda point: model.log_likelihood(point)))(POINT)
     assert value == pytest.approx(evidence, abs=1e-8)
     np.testing.assert_allclose(model.predict(POINT, jnp.asarray(points)), (mean, sd), atol=1e-8, rtol=0)
     for name, at in POINT.items():
@@ -57,7 +57,9 @@ def test_the_posterior_matches_quadrature_and_ignores_units():
     table = gappy()
     fit, model = jp.fit(table, "gp"), likelihood_of(table)
     length, noise = (axis.ravel() for axis in np.meshgrid(np.geomspace(0.1, 3, 40), np.geomspace(0.03, 0.3, 40)))
-    logs = jax.vmap(lambda ell, sd: model({"amplitude": 0.125, "length": ell, "sigma_g": sd}))(length, noise)
+    logs = jax.vmap(lambda ell, sd: model.log_likelihood({"amplitude": 0.125, "length": ell, "sigma_g": sd}))(
+        length, noise
+    )
     weights = jax.nn.softmax(logs - np.log(length / 0.5) ** 2 / 0.5 - np.log(noise / 0.05) ** 2 / 2)
     assert fit.converged
     for name, grid in (("length", length), ("sigma_g", noise)):

@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxpomdp as jp
-from jaxpomdp.assessment.models.likelihood import CurveLikelihood
+from jaxpomdp.assessment.models.record import Record
+from jaxpomdp.assessment.models.state_space import StateSpace
 from jaxpomdp.assessment.series import Series
 from tests.helpers import simulated_stock
 
@@ -14,8 +15,10 @@ def series_of(table):
 
 
 def ours(series, sigma_m, noise="lognormal", order="harvest-first", **parameters):
-    likelihood = CurveLikelihood.of(series, jp.BevertonHolt, noise, order, sigma_m)
-    return float(jax.jit(lambda f, p: f(p))(likelihood, parameters))
+    likelihood = StateSpace(jp.BevertonHolt, order, noise, Record.of(series, sigma_m, noise == "normal"))
+    return float(
+        jax.jit(StateSpace.__call__)(likelihood, {name: np.array([one]) for name, one in parameters.items()})[0]
+    )
 
 
 def on_a_fine_grid(series, sigma_m, r, K, sigma_g):

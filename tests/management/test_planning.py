@@ -9,7 +9,7 @@ from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, S
 from jaxpomdp.management.planning.hidden_draws import Resolution, fitted_problem
 
 
-def simulated_posterior(count=600):
+def simulated_posterior(count=600, index_power=1.0, gain=0.0):
     """Scales differ tenfold, and some stocks are at a thousandth of their capacity."""
     rng = np.random.default_rng(0)
     r, capacity, depletion = np.exp(rng.normal(np.log([0.4, 1000, 0.01]), [0.2, 0.6, 1], (count, 3))).T
@@ -24,6 +24,10 @@ def simulated_posterior(count=600):
         capacity,
         r * capacity / 4,
         capacity / 2,
+        index_power * ones,
+        gain * ones,
+        0 * ones,
+        0.5 * ones,
     )
     data = jnp.array([0.5]), jnp.array([0.01]), *map(jnp.array, (0.0, 1.0, 0.0, 0.3))
     return FittedProduction(
@@ -73,3 +77,16 @@ def test_albacore_gets_a_policy_within_every_limit(data):
     assert risk.mean() < 0.05 + 3 * risk.std() / 500**0.5
     quotas = np.pad(runs.quota[0], ((0, 0), (1, 0)), constant_values=25.3)
     assert (quotas[:, 1:] >= 0.7 * quotas[:, :-1]).all() and (quotas[:, 1:] <= 1.2 * quotas[:, :-1]).all()
+
+
+def test_a_draws_problem_has_its_indexs_power_and_its_mean_productivity():
+    truth = simulated_posterior(index_power=0.6, gain=0.2)
+    fitted = fitted_problem(truth, Resolution(1, 96, 80), 0.9, 1, quotas=[0.0, 1.0])
+    problem, (draw,) = fitted.problem, fitted.draws.itertuples()
+    stocks, state = np.asarray(problem.grids.states), 40
+    index = np.asarray(problem.observation[0]) @ np.asarray(problem.grids.observations)
+    expected = draw.catchability * draw.biomass * (stocks[state] / draw.biomass) ** 0.6
+    assert index[state] == pytest.approx(expected, rel=0.01)
+    grown = jp.Logistic(4 * draw.msy / draw.capacity, draw.capacity)(stocks[state])
+    mean_gain = np.average(0.2 * 0.5 ** np.arange(300), weights=0.9 ** np.arange(300))
+    assert np.asarray(problem.transition[0])[state] @ stocks == pytest.approx(grown * np.exp(mean_gain), rel=0.002)

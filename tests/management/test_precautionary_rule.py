@@ -22,7 +22,7 @@ from jaxpomdp.management.rules import precautionary
 MSY = 100  # Of logistic growth with r = 0.4 and K = 1000, where Bmsy is 500 before growth.
 
 
-def outlook(b_ratio=1.0, last_quota=70.0, doubt=0.0, sigma_g=0.05, lag=1, **limits):
+def outlook(b_ratio=1.0, last_quota=70.0, doubt=0.0, sigma_g=0.05, lag=1, index_power=1.0, gain=0.0, **limits):
     rng = np.random.default_rng(0)
     r, capacity, ratio = np.exp(rng.normal(np.log([0.4, 1000, b_ratio]), doubt, (DRAWS, 3))).T
     ones, biomass = np.ones(DRAWS), ratio * capacity / 2
@@ -37,6 +37,10 @@ def outlook(b_ratio=1.0, last_quota=70.0, doubt=0.0, sigma_g=0.05, lag=1, **limi
         capacity,
         r * capacity / 4,
         capacity / 2,
+        index_power * ones,
+        gain * ones,
+        abs(gain) * ones,
+        0.8 * ones,
     )
     data = np.array([last_quota]), np.ones(1), *map(np.array, (0.0, 1.0, 0.0, 0.3))
     truth = FittedProduction(draws, *data, jp.Logistic, "growth-first", True, 2030, "index", False)
@@ -147,20 +151,21 @@ def test_the_risk_limit_comes_before_the_limit_on_cuts():
 
 
 def test_a_projection_keeps_each_draw_and_gets_its_surveys_late():
-    stock = outlook(doubt=0.2, lag=2, interval=2)
+    stock = outlook(doubt=0.2, lag=2, interval=2, index_power=0.7, gain=-0.03)
     decision = decide(stock)
-    growth_noise, survey_noise = forecasts._standard_normals(0, 90)
+    growth_noise, survey_noise, gain_noise = forecasts._standard_normals(0, 90)
     draws = stock.draws
     for run in (0, 500, 999):
         r, capacity, biomass = draws.growth["r"][run], draws.capacity[run], draws.biomass[run]
-        action, surveys = decision.policy.first_action, []
+        action, surveys, gain = decision.policy.first_action, [], -0.03
         for year in range(40):
             if year and year % 2 == 0:
                 action = decision.policy.next_action[action, np.abs(stock.surveys - surveys[year - 2]).argmin()]
             assert decision.projection.biomass[year, run] == pytest.approx(biomass)
-            surveys.append(draws.catchability[run] * biomass * np.exp(0.2 * survey_noise[year, run] - 0.02))
+            surveys.append((biomass / draws.biomass[run]) ** 0.7 * np.exp(0.2 * survey_noise[year, run] - 0.02))
             biomass += r * biomass * (1 - biomass / capacity) - stock.quotas[action]
-            biomass *= np.exp(0.05 * growth_noise[year, run] - 0.05**2 / 2)
+            biomass *= np.exp(gain + 0.05 * growth_noise[year, run] - 0.05**2 / 2)
+            gain = 0.8 * gain + 0.03 * 0.6 * gain_noise[year, run]
 
 
 def test_the_risk_is_the_discounted_share_of_years_below_the_limit():

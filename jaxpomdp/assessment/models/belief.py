@@ -126,7 +126,9 @@ class Belief(NamedTuple):
             return total(blocks | {a: block for (a, b), block in self.covariance.items() if b == own})
 
         covariance = {part: with_part(part) for part in self.mean}
-        return Reading(total(self.mean), total(covariance), covariance, self.error and total(self.error))
+        return Reading(
+            total(self.mean), total(covariance), covariance, None if self.error is None else total(self.error)
+        )
 
     def _with_products(self, *pairs: tuple[Vector, Vector]) -> Self:
         """Add left·rightᵀ to the covariance, for pairs whose sum is symmetric."""

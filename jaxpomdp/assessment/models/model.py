@@ -59,7 +59,8 @@ class Model(eqx.Module):
     def log_jacobian(self, points: Points) -> Float[Array, " draw"]:
         """What turns a density of the parameters into one of the points."""
         maps = (biject_to(self.priors[name].support) for name in self.names)
-        return sum(one.log_abs_det_jacobian(row, one(row)) for one, row in zip(maps, points, strict=True))
+        terms = (one.log_abs_det_jacobian(row, one(row)) for one, row in zip(maps, points, strict=True))
+        return sum(terms, jnp.zeros_like(points[0]))
 
     def log_density(self, points: Points) -> Float[Array, " draw"]:
         """Of the posterior, up to a constant."""

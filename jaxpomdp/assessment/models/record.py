@@ -4,6 +4,7 @@ from collections.abc import Container, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -128,11 +129,15 @@ class Record(eqx.Module):
             "timing": timing,
             "status": status if statuses else None,
         }
-        by_year = Year(**{name: None if values is None else _padded(values) for name, values in columns.items()})
-        dtype = working_dtype()
-        arrays: Any = np.int32(0), np.int32(series.year.size), is_diffuse, centre.astype(dtype)
-        prior: Any = None if pressure is None else np.array(pressure, dtype)
-        return cls(by_year, *arrays, prior, is_absolute=not series.indices, is_timed=bool(timing.any()))  # type: ignore[misc]
+        arrays: dict[str, Any] = {
+            "by_year": Year(**jax.tree.map(_padded, columns)),
+            "first": np.int32(0),
+            "years": np.int32(series.year.size),
+            "is_diffuse": is_diffuse,
+            "centre": centre.astype(working_dtype()),
+            "pressure": None if pressure is None else np.array(pressure, working_dtype()),
+        }
+        return cls(**arrays, is_absolute=not series.indices, is_timed=bool(timing.any()))
 
     @classmethod
     def of_one_index(

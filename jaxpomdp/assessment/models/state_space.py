@@ -178,8 +178,8 @@ class _Filter:
 
         shape = (*record.by_year.value.shape, self.zero.size)
         start = self._first_belief(), None if self.key is None else jnp.full(shape, jnp.nan, self.zero.dtype)
-        span = (0, shape[0]) if record.years is None else (record.first, record.years)
-        belief, one_step = jax.lax.fori_loop(*span, one_year, start)
+        first, end = (0, shape[0]) if record.years is None else (record.first, record.years)
+        belief, one_step = jax.lax.fori_loop(first, end, one_year, start)
         if record.pressure is not None:
             belief = self._known(belief, "w", record.pressure[0] + self.log_u_msy, record.pressure[1] ** -2)
         return belief, one_step

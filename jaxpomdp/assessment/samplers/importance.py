@@ -59,7 +59,7 @@ def _adapted(proposal: Proposal, points: Points, log_weight: ByPoint) -> Proposa
     def is_too_sharp(step: Array) -> Array:
         return (step < len(exponents) - 1) & (_effective_size(exponents[step] * log_weight) < enough)
 
-    exponent = exponents[jax.lax.while_loop(is_too_sharp, lambda step: step + 1, 0)]
+    exponent = exponents[jax.lax.while_loop(is_too_sharp, lambda step: step + 1, jnp.int32(0))]
     counts = jax.nn.softmax(exponent * log_weight) * _effective_size(exponent * log_weight) * is_possible
     return proposal.refitted(points, counts, _MEMORY * exponent * proposal.evidence + len(points))
 
@@ -86,9 +86,12 @@ def sample(log_density: LogDensity, proposal: Proposal, key: PRNGKeyArray, wante
         last, sums = state
         points, log_weight, _ = new = weighed(last.proposal, last.rounds)
         slot, rounds = last.rounds % kept, last.rounds + 1
-        by_round = jax.tree.map(lambda old, values: old.at[slot].set(values), tuple(last[:3]), new)
+        points_kept, weights_kept, extras = jax.tree.map(
+            lambda old, values: old.at[slot].set(values), tuple(last[:3]), new
+        )
         sums = sums.at[slot].set(jnp.stack([logsumexp(log_weight), logsumexp(2 * log_weight)]))
-        return Sample(*by_round, pooled(sums, rounds)[1], _adapted(last.proposal, points, log_weight), rounds), sums
+        adapted = _adapted(last.proposal, points, log_weight)
+        return Sample(points_kept, weights_kept, extras, pooled(sums, rounds)[1], adapted, rounds), sums
 
     def falls_short(state: tuple[Sample, Array]) -> Array:
         return (state[0].effective_size < wanted) & (state[0].rounds < effort.most_rounds)
