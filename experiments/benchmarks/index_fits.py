@@ -1,4 +1,4 @@
-"""Fits to relative indices, beside JABBA's with the same priors."""
+"""Fits to relative indices: by default on real stocks, and beside JABBA's with the same priors."""
 
 import functools
 import subprocess
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -15,6 +16,7 @@ from experiments.benchmarks.measure import Row, against, in_fresh_process, timed
 from experiments.index_cases import CASES, capacity_prior, fit_case
 
 _TARGET_SECONDS = {"albacore": 2, "swos": 6}
+_REAL_STOCKS = {"one index": ("ram.csv", "ALBAMED", 2), "six indices": ("ices.csv", "Cod6a", 8)}
 _SEEDS = 5
 _INDEX_COUNTS = (1, 8, 15, 30)
 
@@ -45,6 +47,41 @@ def with_indices(count: int) -> dict[str, Any]:
     return {"processor": float(np.median(seconds[1:]))}
 
 
+def by_default(table: str, stock: str) -> dict[str, Any]:
+    """A real stock's first fit, the slowest of several more, and how many programs other lengths of it compile."""
+    rows = pd.read_csv(table).query("stock == @stock")
+    first, _ = timed(lambda: jp.fit(rows))
+    began = time.process_time()
+    seconds = max(timed(functools.partial(jp.fit, rows, seed=seed))[0] for seed in range(1, _SEEDS + 1))
+    processor, events = (time.process_time() - began) / _SEEDS, list[str]()
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    for years in range(1, _SEEDS + 1):
+        jp.fit(rows[years:])
+    compiled = sum("backend_compile" in event for event in events)
+    return {"first": first, "seconds": seconds, "processor": processor, "compiled": compiled}
+
+
+def all_stocks(table: str) -> dict[str, Any]:
+    """With their reference points, and with compilation."""
+    seconds, points = timed(lambda: jp.fit(table).reference_points())
+    return {"seconds": seconds, "converged": float(points["median"].notna().mean())}
+
+
+def _real_stocks(folder: Path) -> Iterator[Row]:
+    if not (folder / "ram.csv").exists():
+        yield Row("Default fits to real stocks", "not run: --data must hold status/ram.csv and ices.csv")
+        return
+    for name, (table, stock, target) in _REAL_STOCKS.items():
+        fit = in_fresh_process(by_default, str(folder / table), stock)
+        detail = f"{fit['processor']:.2g} processor-seconds on average; {fit['first']:.2g} s with compilation"
+        yield against(f"Default fit, {name}: slowest of {_SEEDS}", fit["seconds"], "at most", target, " s", detail)
+        yield against(f"The same at {_SEEDS} other lengths: programs compiled", fit["compiled"], "at most", 0, "")
+    fits = in_fresh_process(all_stocks, str(folder / "ram.csv"))
+    detail = f"with compilation; {fits['converged']:.0%} converged"
+    yield against("Default fits of 154 stocks", fits["seconds"], "at most", 120, " s", detail)
+    yield against("The same: memory", fits["gigabytes"], "at most", 3, " GB")
+
+
 def jabba(rscript: str, name: str, table: Path) -> tuple[float, float]:
     """Its processor-seconds and its effective draws."""
     case = CASES[name]
@@ -56,6 +93,7 @@ def jabba(rscript: str, name: str, table: Path) -> tuple[float, float]:
 
 def rows(data: Path, rscript: str | None) -> Iterator[Row]:
     """`rscript` belongs to an installation of R that has JABBA."""
+    yield from _real_stocks(data / "status")
     seconds_for = {count: in_fresh_process(with_indices, count)["processor"] for count in _INDEX_COUNTS}
     most = max(seconds_for)
     detail = ", ".join(f"{seconds:.2g} processor-seconds for {count}" for count, seconds in seconds_for.items())
