@@ -89,7 +89,7 @@ DEFAULT_PRIORS: dict[str, dict[str, LogNormalPrior | float]] = {
 
 
 # With an index, these replace or join the defaults above. Amounts are in units of `Series.rough_capacity`.
-# `experiments/real_status.py` chooses them, and those of the additions, on real stocks.
+# `experiments/real_status.py` scores them, and those of the additions, on real stocks.
 INDEX_PRIORS: dict[str, LogNormalPrior | WeibullPrior] = {
     "K": LogNormalPrior(2.5, 2.0),
     "sigma_g": LogNormalPrior(0.1, 0.8),

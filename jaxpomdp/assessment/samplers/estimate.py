@@ -22,6 +22,7 @@ _EFFORT = importance.Effort(points=4096, kept_rounds=48, most_rounds=64)
 _COMPONENTS, _MANY_PARAMETERS = 7, 24  # With so many parameters, there are points enough for only one component.
 _WANTED_PER_DRAW = 1.25  # Effective points. After an earlier fit, as in a closed loop, half as many will do.
 _LEAST_WANTED = 1000
+_GROWTHS = (1, 2, 4)  # Of that number, in each attempt.
 _FEW_PARAMETERS = 9  # With more, the filter is small enough for `in_blocks` only with half as many points.
 _VAGUE_SPREAD = 3.0  # The first proposal is no wider than this in any unconstrained parameter.
 _NORMAL_IQR = 1.349
@@ -91,14 +92,19 @@ def _without_data(model: Model) -> Model:
     return Model(likelihood, model.priors, {})
 
 
-def _by_importance(model: Model, start: Proposal, settings: FitSettings, thrift: float) -> Estimate:
+def _by_importance(model: Model, proposal: Proposal, settings: FitSettings, thrift: float) -> Estimate:
+    """One point far out in a tail can spoil a sample. The sampler then goes on from its proposal, for a larger one."""
     count = settings.chains * settings.draws
-    wanted = np.float32(max(_WANTED_PER_DRAW * count * thrift, _LEAST_WANTED))
-    points, proposal, size = jax.device_get(draw_points(model, start, np.int32(settings.seed), wanted, count))
-    if size == 0:
-        raise InputError(NO_LIKELIHOOD)
-    parameters, diagnostics, _ = _from_chains(model, points.T.reshape(settings.chains, settings.draws, -1))
-    return Estimate(parameters, diagnostics.with_at_most(float(size)), proposal)
+    for growth in _GROWTHS:
+        wanted = np.float32(growth * max(_WANTED_PER_DRAW * count * thrift, _LEAST_WANTED))
+        points, proposal, size = jax.device_get(draw_points(model, proposal, np.int32(settings.seed), wanted, count))
+        if size == 0:
+            raise InputError(NO_LIKELIHOOD)
+        parameters, diagnostics, _ = _from_chains(model, points.T.reshape(settings.chains, settings.draws, -1))
+        diagnostics = diagnostics.with_at_most(float(size))
+        if diagnostics.converged and min(diagnostics.ess.values()) >= thrift * count / 2:
+            break
+    return Estimate(parameters, diagnostics, proposal)
 
 
 def _by_nuts(model: Model, starts: Any, settings: FitSettings) -> Estimate:
