@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from jaxpomdp.ecology.transitions import Dynamics, Growth, next_stocks
 from jaxpomdp.numerics import checks
+from jaxpomdp.numerics.arrays import working_dtype
 
 # In units of a stock's largest biomass. Neighbours differ by 0.3%, and the range holds any plausible K.
 ESCAPEMENTS = np.concatenate([[0], np.geomspace(1e-4, 30, 4000)])
@@ -69,9 +70,9 @@ class MaximumYield(NamedTuple):
         cls, size: Float[np.ndarray, "#curve point"], grown: Float[np.ndarray, "curve point"], order: str
     ) -> Self:
         """Of tabulated curves. The stock is the one that is surveyed: f(s) if the harvest comes first, or else s."""
-        surplus = grown - size
+        surplus = np.where(grown > size * (1 + 8 * np.finfo(working_dtype()).eps), grown - size, 0)  # Beyond rounding.
         best = surplus.argmax(1)[:, None]
-        msy = np.take_along_axis(surplus, best, 1)[:, 0].clip(0)
+        msy = np.take_along_axis(surplus, best, 1)[:, 0]
         stock = grown if order == "harvest-first" else np.broadcast_to(size, grown.shape)
         b_msy = np.where(msy > 0, np.take_along_axis(stock, best, 1)[:, 0], np.nan)
         return cls(msy, b_msy, msy / b_msy)

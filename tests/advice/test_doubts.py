@@ -16,7 +16,7 @@ TOO_FEW = {"chains": 2, "draws": 20}  # They cannot be 200 effective draws.
 
 
 def status(fit):
-    return fit.reference_points().set_index("quantity").loc["b_ratio"]
+    return fit.reference_points().set_index("quantity")[["q05", "median", "q95"]].loc["b_ratio"]
 
 
 def test_a_wild_value_is_named_and_hardly_moves_the_status(tmp_path):

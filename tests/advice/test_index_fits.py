@@ -60,11 +60,14 @@ def test_a_fit_recovers_the_truth(fit):
 
 
 def test_reference_points_follow_from_each_draw(fit):
-    r, capacity = fit.draws["r"], fit.draws["K"]
-    msy = capacity * ((1 + r) ** 0.5 - 1) ** 2 / r
+    r, capacity, power = (fit.draws[name].reshape(-1, 1) for name in ("r", "K", "density_power"))
+    left = np.linspace(1e-4, 1, 4000)
+    grown = (1 + r) * left / (1 + r * left**power)
+    best = (grown - left).argmax(1)[:, None]
+    msy, b_msy = (capacity * np.take_along_axis(values, best, 1) for values in (grown - left, grown))
     points = fit.reference_points().set_index("quantity")[["q05", "median", "q95"]]
     np.testing.assert_allclose(points.loc["msy"], np.quantile(msy, [0.05, 0.5, 0.95]), rtol=1e-5)
-    np.testing.assert_allclose(points.loc["u_msy"], np.quantile(1 - (1 + r) ** -0.5, [0.05, 0.5, 0.95]), rtol=1e-3)
+    np.testing.assert_allclose(points.loc["u_msy"], np.quantile(msy / b_msy, [0.05, 0.5, 0.95]), rtol=1e-3)
 
 
 def test_neither_units_nor_names_nor_other_stocks_change_the_draws(fit):

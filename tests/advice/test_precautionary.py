@@ -29,7 +29,8 @@ def advice():
 def test_an_index_gets_precautionary_advice_with_bounds(advice, tmp_path):
     assert (advice.status, advice.year, advice.options["survey_lag"]) == ("precautionary", 2025, 1)
     assert advice.last_quota == TABLE["catch"].iloc[-1]
-    assert 0.7 <= advice.quota / advice.last_quota <= 1.2
+    is_low = np.quantile(advice.fit._posterior.history.b_ratio[:, -1], 0.05) < 0.6  # Then cuts are not limited.
+    assert (0 if is_low else 0.7) < advice.quota / advice.last_quota <= 1.2
     assert advice.unfished_risk <= advice.risk <= 0.05
     assert 0 < advice.lower < advice.upper
     # One is proven on 16 draws and a grid, and the other simulated on all the draws.

@@ -72,12 +72,12 @@ def test_a_stock_that_was_fished_out_is_closed():
 def test_no_surplus_closes_the_fishery_and_unconverged_fits_are_flagged(monkeypatch):
     posterior = jp.fit(TABLES[0])._posterior
     unconverged = dataclasses.replace(posterior, diagnostics=posterior.diagnostics._replace(converged=False))
-    monkeypatch.setattr(procedure, "fit_stock", lambda *_: unconverged)
     monkeypatch.setattr(decision, "_has_surplus", lambda _: False)
     rule = jp.LimitedChange(jp.AdviceProcedure(absolute=True))
-    quota, memory = rule(CATCH, BIOMASS, None)
-    assert quota.tolist() == [0] * 3
-    assert rule.unconverged(memory).all()
+    for fitted in (posterior, unconverged):
+        monkeypatch.setattr(procedure, "fit_stock", lambda *_, fitted=fitted: fitted)
+        quota, memory = rule(CATCH, BIOMASS, None)
+        assert (quota == 0).tolist() == (~rule.unconverged(memory)).tolist() == [fitted.converged] * 3
 
 
 def test_the_interval_reaches_the_projection_if_there_is_one():

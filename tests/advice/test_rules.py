@@ -155,8 +155,8 @@ def test_a_last_survey_of_nothing_gives_no_quota_by_default():
 
 def test_a_curve_with_no_surplus_gives_no_quota_by_any_rule(fit, tmp_path):
     posterior = fit._posterior
-    parameters = posterior.model.parameters | {"r": 0 * posterior.model.parameters["r"]}
-    barren = dataclasses.replace(posterior, model=dataclasses.replace(posterior.model, parameters=parameters))
+    parameters = posterior.growth.parameters | {"r": 0 * posterior.growth.parameters["r"]}
+    barren = dataclasses.replace(posterior, growth=dataclasses.replace(posterior.growth, parameters=parameters))
     for rule in rules.names():
         advice = quick(jp.Fit({"barren": barren}), rule)
         assert (advice.quota, advice.status, advice.msy) == (None, "no surplus", None)

@@ -1,5 +1,6 @@
 import dataclasses
 
+import equinox as eqx
 import numpy as np
 import pytest
 
@@ -23,18 +24,16 @@ def surveyed():
     return jp.fit(SURVEYED)
 
 
-def beverton_holt(escapement, r, K):
-    return (1 + r) * escapement / (1 + r * escapement / K)
+def beverton_holt(escapement, r, K, density_power=1):
+    return (1 + r) * escapement / (1 + r * (escapement / K) ** density_power)
 
 
 def own_draws(fit, runs):
-    """Each replicate's draw, found from its MSY and Bmsy by Beverton-Holt's formulas."""
-    draws = {name: values.ravel() for name, values in fit.draws.items()}
-    root = np.sqrt(1 + draws["r"])
-    b_msy = draws["K"] * root / (1 + root)
-    distance = np.hypot(np.log(runs.msy[:, None] / (b_msy * (1 - 1 / root))), np.log(runs.b_msy[:, None] / b_msy))
-    assert distance.min(1).max() < 2e-3
-    return {name: values[distance.argmin(1), None] for name, values in draws.items()}
+    """Each replicate's draw, found from its MSY and its first stock."""
+    msy, biomass = fit._posterior.history.reference.msy, fit._posterior.present.biomass
+    distance = np.hypot(np.log(runs.msy[:, None] / msy), np.log(runs.stock[0, :, :1] / biomass))
+    assert distance.min(1).max() < 1e-6
+    return {name: values.ravel()[distance.argmin(1), None] for name, values in fit.draws.items()}
 
 
 def assert_standard_normal(values):
@@ -52,17 +51,30 @@ def changed(fit, **fields):
 
 def test_each_replicate_follows_one_draw_of_an_index_fit(indexed):
     truth = indexed.operating_model(limit=0.4)
-    runs = jp.closed_loop(truth, {"steady": jp.ConstantCatch(60)}, years=30, replicates=300)
-    own = own_draws(indexed, runs)
-    stock, grown = runs.stock[0], beverton_holt(runs.stock[0] - 60, own["r"], own["K"])
+    steady = eqx.tree_at(lambda model: (model.draws.gain, model.draws.gain_sd), truth, replace_fn=np.zeros_like)
+    runs = jp.closed_loop(steady, {"steady": jp.ConstantCatch(10)}, years=30, replicates=300)
+    own, stock = own_draws(indexed, runs), runs.stock[0]
+    grown = beverton_holt(stock - runs.catch[0], own["r"], own["K"], own["density_power"])
     assert (truth.first_year, truth.index_name, truth.absolute) == (2020, "index", False)
     assert len(np.unique(runs.msy)) > 200
     np.testing.assert_allclose(runs.b_lim, 0.4 * runs.b_msy)
     assert_standard_normal(standardised(stock[:, 1:] / grown[:, :-1], own["sigma_g"]))
-    assert_standard_normal(standardised(runs.index[0] / own["q"] / np.sqrt(stock * grown), np.hypot(0.06, own["tau"])))
+    expected = own["q"] * stock[:, :1] * (np.sqrt(stock * grown) / stock[:, :1]) ** own["index_power"]
+    assert_standard_normal(standardised(runs.index[0] / expected, np.hypot(0.06, own["tau"])))
+    runs = jp.closed_loop(truth, {"steady": jp.ConstantCatch(10)}, years=30, replicates=300)
     fitted = indexed.trajectories().query("quantity == 'b_ratio'")
     past = runs.trajectories().query("quantity == 'b_ratio' and year <= 2020")
     np.testing.assert_allclose(past[["year", "median"]], fitted[["year", "median"]], rtol=0.06)
+
+
+def test_productivity_goes_on_from_where_the_fit_left_it(indexed):
+    truth = eqx.tree_at(lambda model: model.draws.sigma_g, indexed.operating_model(), replace_fn=np.zeros_like)
+    runs = jp.closed_loop(truth, {"steady": jp.ConstantCatch(0)}, years=30, replicates=300)
+    own, stock = own_draws(indexed, runs), runs.stock[0]
+    gain = np.log(stock[:, 1:] / beverton_holt(stock[:, :-1], own["r"], own["K"], own["density_power"]))
+    assert np.abs(gain[:, :1] - indexed._posterior.trajectories.productivity).min(1).max() < 1e-9
+    sd = own["sigma_p"] * (runs.msy / runs.b_msy)[:, None] * np.sqrt(1 - 0.97**2)
+    assert_standard_normal((gain[:, 1:] - 0.97 * gain[:, :-1]) / sd)
 
 
 def test_a_procedure_first_sees_the_real_data(indexed):
@@ -108,17 +120,17 @@ def test_a_blank_last_catch_is_the_first_to_be_set():
 
 def test_draws_without_surplus_and_unconverged_fits_are_told(indexed):
     posterior = indexed._posterior
-    own = posterior.model.parameters
+    own = posterior.growth.parameters
 
     def with_rates(r):
-        return changed(indexed, model=dataclasses.replace(posterior.model, parameters=own | {"r": r}))
+        return changed(indexed, growth=dataclasses.replace(posterior.growth, parameters=own | {"r": r}))
 
     some = with_rates(np.where(np.arange(own["r"].size) < 100, 0, own["r"]))
     with pytest.warns(UserWarning, match="100 of the fit's 2,000 draws have no surplus"):
         assert some.operating_model().draws.msy.shape == (1900,)
     with pytest.raises(jp.InputError, match="no surplus at any stock size"):
         with_rates(0 * own["r"]).operating_model()
-    with pytest.warns(UserWarning, match="did not converge"):
+    with pytest.raises(jp.InputError, match="did not converge"):
         changed(indexed, diagnostics=posterior.diagnostics._replace(converged=False)).operating_model()
 
 

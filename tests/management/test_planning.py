@@ -89,4 +89,6 @@ def test_a_draws_problem_has_its_indexs_power_and_its_mean_productivity():
     assert index[state] == pytest.approx(expected, rel=0.01)
     grown = jp.Logistic(4 * draw.msy / draw.capacity, draw.capacity)(stocks[state])
     mean_gain = np.average(0.2 * 0.5 ** np.arange(300), weights=0.9 ** np.arange(300))
-    assert np.asarray(problem.transition[0])[state] @ stocks == pytest.approx(grown * np.exp(mean_gain), rel=0.002)
+    assert np.asarray(problem.transition[0, state]) @ stocks == pytest.approx(
+        float(grown) * np.exp(mean_gain), rel=0.002
+    )

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.assessment.series import Index, Series
@@ -68,6 +69,7 @@ class Year(NamedTuple):
     order: Int[Array, "*year series"]  # The series' positions, with those that are observed first.
     is_first: Bool[Array, "*year series"]  # Whether nothing earlier can predict the value.
     oddity: Float[Array, "*year series"]  # How far such a value lies from the median of the first few.
+    rebound: Float[Array, "*year series"]  # How far the series' next value lies above this one, if it does.
     se: Float[Array, "*year series"]
     timing: Float[Array, "*year series"]
     status: Float[Array, "*year 2"] | None  # The mean and the precision of a prior on log(B/Bmsy).
@@ -125,6 +127,7 @@ class Record(eqx.Module):
             "order": np.argsort(~observed, kind="stable").astype(np.int32),
             "is_first": is_first,
             "oddity": oddity,
+            "rebound": np.fmax(pd.DataFrame(value).bfill().shift(-1).to_numpy() - value, 0),
             "se": np.transpose([one.se for one in observed_ones]),
             "timing": timing,
             "status": status if statuses else None,
@@ -159,6 +162,7 @@ class Record(eqx.Module):
             order=jnp.zeros(observed.shape, jnp.int32),
             is_first=observed & (observed.cumsum(0) == 1) & (not absolute),
             oddity=zero,
+            rebound=zero,
             se=zero,
             timing=zero,
             status=None,

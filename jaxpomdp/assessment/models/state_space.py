@@ -257,9 +257,9 @@ class _Filter:
             absorber = belief.unit("x" if self.record.is_absolute else "q", jnp.where(year.is_first[i], i, -1))
             error = jnp.where(is_void, jnp.nan, innovation / jnp.sqrt(total))
             belief = belief.conditioned(reading, surprise, variance, (absorber, innovation))
-            if wild_share is not None:  # The stock may have crashed, which the next values will confirm or deny.
+            if wild_share is not None:  # The stock may have crashed, unless the next value denies it.
                 chance = jnp.where(is_void, 0, _CRASH_SHARE * chance_of_wild(innovation, total, wild_share))
-                fall = jnp.clip(innovation, -_LARGEST_CRASH, 0)
+                fall = jnp.clip(innovation + year.rebound[i], -_LARGEST_CRASH, 0)
                 belief = belief.moved(belief.unit("x"), chance * fall, variance=chance * (1 - chance) * fall**2)
             return belief, error
 

@@ -213,6 +213,7 @@ def test_a_full_dlmtool_file(tmp_path):
         "Perch": {
             "year": [1, 2, 3],
             "catch": [5, 6, 7],
+            "catch_cv": [0.1] * 3,
             "index_Abundance index": [None, 1.5, 1.2],
             "se_Abundance index": [0.29356] * 3,
             "index_1": [4, 3, 2],
