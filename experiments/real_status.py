@@ -26,7 +26,7 @@ Choice = Mapping[str, LogNormalPrior | WeibullPrior | float | str]
 # `index_power` is not among them, since most of the indices are simulated as proportional to the stock.
 CANDIDATES: dict[str, tuple[Any, Any]] = {
     "K": (LogNormalPrior(1.5, 1.3), LogNormalPrior(2.5, 2.0)),  # In units of the rough capacity.
-    "depletion": (WeibullPrior(0.55, 1.0), WeibullPrior(0.5, 1.4)),
+    "depletion": (WeibullPrior(0.55, 1.0), WeibullPrior(0.5, 1.25)),
     "mean_u_ratio": (LogNormalPrior(1.0, 0.6), LogNormalPrior(1.25, 1.0)),
     "density_power": (LogNormalPrior(1.0, 0.5), LogNormalPrior(0.5, 0.7)),
     "sigma_p": (LogNormalPrior(0.3, 0.7), LogNormalPrior(0.8, 0.6)),
@@ -123,9 +123,10 @@ def study(arguments: argparse.Namespace) -> None:
     common.save_table(by_default, out / "stocks.csv", show=False)
     models = {"default": by_default}
     if arguments.additions:
-        models["plain"] = kept("plain", stocks, plain=True)
+        ram = [stock for stock in stocks if stock.source == "ram"]
+        models["plain"] = kept("plain", ram, plain=True, draws=_SCREENING_DRAWS)
         for name in sorted(ADDITIONS.keys() - {"persistence"}):
-            models[f"without {name}"] = kept("without", stocks, {name: "off"})
+            models[f"without {name}"] = kept("without", ram, {name: "off"}, draws=_SCREENING_DRAWS)
     tables = [summary(rows).assign(model=name) for name, rows in models.items()]
     common.save_table(pd.concat(tables).set_index("model").reset_index(), out / "models.csv")
 

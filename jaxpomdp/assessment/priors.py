@@ -93,7 +93,7 @@ DEFAULT_PRIORS: dict[str, dict[str, LogNormalPrior | float]] = {
 INDEX_PRIORS: dict[str, LogNormalPrior | WeibullPrior] = {
     "K": LogNormalPrior(2.5, 2.0),
     "sigma_g": LogNormalPrior(0.1, 0.8),
-    "depletion": WeibullPrior(0.5, 1.4),
+    "depletion": WeibullPrior(0.5, 1.25),  # Any wider, its density would be infinite at zero, and have no mode.
     "tau": LogNormalPrior(0.15, 0.8),
     # Not a parameter, but a function of them and the trajectory: the harvest rate over u_msy, as a geometric mean over
     # the years in which each counts by its catch. Without a prior on it, any flat index is best explained by a huge

@@ -36,13 +36,20 @@ def simulators(r):
     return runs.value, jp.evaluate(problem, rules["CE"]), tuned, beliefs
 
 
-def samplers(r):
+def model_and_proposal(r):
     with jax.ensure_compile_time_eval():
         model, proposal = surveyed_model(simulated_stock(years=8))
-    proposal = proposal._replace(centre=r * proposal.centre)
-    two_stocks = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), (model, proposal))
-    fast = jax.vmap(lambda *own: estimate.draw_points(*own, 0, 100.0, 10)[0])(*two_stocks)
-    return fast, tuple(nuts.sample(model, proposal.centre, 0, nuts.Effort(0.8, 1), 2, 20, 10))
+    return model, proposal._replace(centre=r * proposal.centre)
+
+
+def fast_sampler(r):
+    two_stocks = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), model_and_proposal(r))
+    return jax.vmap(lambda *own: estimate.draw_points(*own, 0, 100.0, 10)[0])(*two_stocks)
+
+
+def reference_sampler(r):
+    model, proposal = model_and_proposal(r)
+    return tuple(nuts.sample(model, proposal.centre, 0, nuts.Effort(0.8, 1), 2, 20, 10))
 
 
 def lockstep_sweep(r, build=small_harvest, width=2):
@@ -89,7 +96,8 @@ KERNELS = {
     "dense": jax.jacfwd(lambda r: jp.solve(small_harvest(r, order="growth-first")).lower),
     "simulators": simulators,
     "optimiser": optimiser,
-    "samplers": samplers,
+    "fast sampler": fast_sampler,
+    "nuts": reference_sampler,
     "planning": planning,
     "surveys": jax.value_and_grad(lambda cost: jp.solve(with_surveys(cost)).lower),
     "lockstep sweep": lockstep_sweep,

@@ -126,10 +126,10 @@ def test_each_warning_is_given_when_it_applies():
     assert "approaches the biomass (over 70% of it) in 2000" in strained
     assert "collapses even unfished" in warnings_of(simulated_stock(2, r=0.3, sigma_g=0.7, hardest=0.1))
     posterior = healthy._posterior
-    changes = {"diagnostics": posterior.diagnostics._replace(converged=False), "prior_draws": {"K": np.zeros(9)}}
-    unconverged = warnings_of(jp.Fit({"stock": dataclasses.replace(posterior, **changes)}))
-    assert "did not converge" in unconverged
-    assert "presses on the upper end" in unconverged
+    unconverged = dataclasses.replace(posterior, diagnostics=posterior.diagnostics._replace(converged=False))
+    assert "did not converge" in warnings_of(jp.Fit({"stock": unconverged}))
+    pressed = dataclasses.replace(posterior, prior_draws={"K": np.zeros(9)})
+    assert "presses on the upper end" in warnings_of(jp.Fit({"stock": pressed}))
     words = ("few years", "depletion", "biomass", "unfished", "converge", "presses")
     assert not any(word in warnings_of(healthy) for word in words)
 

@@ -86,7 +86,8 @@ def test_neither_units_nor_names_nor_other_stocks_change_the_draws(fit):
 @pytest.mark.slow
 def test_the_right_timing_fits_best():
     table = indexed_stock(1, timing=0.9, error=0.01, sigma_g=0.01)
-    timed, by_column, untimed = jp.fit(table, timing=0.9), jp.fit(table.assign(timing=0.9)), jp.fit(table)
+    cases = ((table, 0.9), (table.assign(timing=0.9), None), (table, None))
+    timed, by_column, untimed = (jp.fit(rows, timing=timing, plain=True) for rows, timing in cases)
     np.testing.assert_array_equal(timed.draws["r"], by_column.draws["r"])
     assert np.median(timed.draws["sigma_g"]) < 0.6 * np.median(untimed.draws["sigma_g"])
 

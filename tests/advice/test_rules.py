@@ -112,6 +112,7 @@ def test_the_pomdps_policy_within_the_limits_earns_more_than_the_rule(fit, tmp_p
 @pytest.mark.parametrize("column", ["index", "biomass"])
 def test_jabbas_model_is_advised_on_as_it_was_fitted(column):
     options = {"growth": "logistic", "order": "growth-first", "noise": "lognormal-median", "chains": 2, "draws": 400}
+    options["plain"] = True
     table = TABLE.rename(columns={"biomass": column})
     fitted = jp.fit(table, **options)
     assert quick(table, **options).quota == quick(fitted).quota

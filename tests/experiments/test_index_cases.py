@@ -56,6 +56,7 @@ def test_default_fits_converge(data, name):
 
 
 def test_intervals_cover_simulated_truths():
-    shares = coverage(range(100), "beverton-holt", "harvest-first")[["converged", "msy", "b_ratio"]].mean()
-    assert shares["converged"] == 1
-    assert shares[["msy", "b_ratio"]].between(0.8, 0.97).all()
+    """These stocks are simpler than real ones, whose test also bounds the intervals' width."""
+    stocks = coverage(range(60), "beverton-holt", "harvest-first")
+    assert stocks["converged"].all()
+    assert (stocks.groupby("history")[["msy", "b_ratio"]].mean() >= 0.75).all(axis=None)

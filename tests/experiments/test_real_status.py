@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_intervals_hold_the_agencies_estimates(data):
-    rows = real_status.scored(real_status.real_stocks(data))
+    rows = real_status.scored(real_status.real_stocks(data), draws=250)
     ram, ices = (rows[rows["source"] == source] for source in ("ram", "ices"))
     assert (len(ram), len(ices)) == (154, 8)
     assert rows["converged"].all()

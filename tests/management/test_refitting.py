@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxpomdp as jp
+from jaxpomdp.assessment import refit
 
 
 def simulated(years=25, seed=0):
@@ -142,9 +143,9 @@ def test_in_the_loop_it_is_the_same_as_by_hand():
 
 
 @pytest.mark.slow
-def test_every_replicates_gradient_through_the_loop_is_that_of_differences():
-    """The gradient holds each fit's proposal fixed. So do the differences, since each fit is given one that needs no
-    adapting: that of a fit to the same replicate and year, at the trigger in the middle.
+def test_every_replicates_gradient_through_the_loop_is_that_of_differences(monkeypatch, request):
+    """The gradient holds each fit's proposal fixed. So do the differences, since each fit is given one that it may not
+    adapt: that of a fit to the same replicate and year, at the trigger in the middle.
     """
     truth, memories = jp.SurplusProduction(jp.BevertonHolt(0.5, 1000), record=20), {}
 
@@ -162,6 +163,9 @@ def test_every_replicates_gradient_through_the_loop_is_that_of_differences():
         return jp.closed_loop(truth, {"it": held}, years=4, replicates=16).catch[0, :, -1]
 
     jp.closed_loop(truth, {"it": adapting}, years=4, replicates=16)
+    monkeypatch.setattr(refit, "_ENOUGH_DRAWS", 1)
+    jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
     differences = (last_catch(1.50001) - last_catch(1.49999)) / 0.00002
     assert (np.abs(differences) > 1).all()
     np.testing.assert_allclose(jax.jacrev(last_catch)(1.5), differences, rtol=0.02)

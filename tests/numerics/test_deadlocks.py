@@ -31,7 +31,8 @@ def result_of(program, *arguments, seconds):
 @pytest.mark.slow
 def test_thirty_indices_are_fitted():
     """So many indices tell the stock's trend almost exactly, so each one's error is its scatter about their mean."""
-    program = "fit = jp.fit(sys.argv[1]); print(json.dumps([bool(fit.converged), fit.to_frame().to_dict('list')]))"
+    program = "fit = jp.fit(sys.argv[1], priors={'wild_share': 'off'})\n"
+    program += "print(json.dumps([bool(fit.converged), fit.to_frame().to_dict('list')]))"
     converged, columns = result_of(program, THIRTY_INDICES, seconds=400)
     log_index = np.log(pd.read_csv(THIRTY_INDICES).filter(like="index").to_numpy())
     residuals = log_index - log_index.mean(0) - log_index.mean(1, keepdims=True) + log_index.mean()

@@ -137,7 +137,7 @@ class _Filter:
     key: PRNGKeyArray | None
 
     def __post_init__(self) -> None:
-        given, record = self.given, self.model.record
+        given, record = self.given, jax.tree.map(jnp.asarray, self.model.record)
         self.record, self.zero = record, jnp.zeros_like(given["sigma_g"])
         self.grow = bent(self.model.curve, of_curve(given))
         self.is_log, self.harvests_first = self.model.noise != "normal", self.model.order == "harvest-first"

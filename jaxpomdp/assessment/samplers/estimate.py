@@ -23,7 +23,7 @@ _COMPONENTS, _MANY_PARAMETERS = 7, 24  # With so many parameters, there are poin
 _WANTED_PER_DRAW = 1.25  # Effective points. After an earlier fit, as in a closed loop, half as many will do.
 _LEAST_WANTED = 1000
 _GROWTHS = (1, 2, 4)  # Of that number, in each attempt.
-_FEW_PARAMETERS = 9  # With more, the filter is small enough for `in_blocks` only with half as many points.
+_BLOCKS = {9: 64, 14: 32, 22: 16, np.inf: 8}  # For `in_blocks`, by the most parameters that each suits.
 _VAGUE_SPREAD = 3.0  # The first proposal is no wider than this in any unconstrained parameter.
 _NORMAL_IQR = 1.349
 
@@ -71,7 +71,8 @@ def draw_points(
     sampling_key, choosing_key = jax.random.split(jax.random.key(seed))
 
     def log_density(points: Points) -> tuple[Array, None]:
-        return in_blocks(model.log_density, points, 64 if len(points) <= _FEW_PARAMETERS else 32), None
+        block = next(size for most, size in _BLOCKS.items() if len(points) <= most)
+        return in_blocks(model.log_density, points, block), None
 
     weighted = importance.sample(log_density, proposal, sampling_key, wanted, _EFFORT)
     return importance.resampled(weighted, choosing_key, count), weighted.proposal, weighted.effective_size
@@ -120,11 +121,13 @@ def _by_nuts(model: Model, starts: Any, settings: FitSettings) -> Estimate:
 
 
 def _by_search(model: Model, starts: Any, settings: FitSettings) -> Estimate:
-    best = jax.device_get(maximise(model, starts, settings.method == "map"))
-    if not np.isfinite(list(best.parameters.values())).all():
+    best = maximise(model, starts, settings.method == "map")
+    point: Any = best.point[:, None]
+    found = jax.device_get(_constrained(_without_data(model), point))
+    if not np.isfinite(list(found.values())).all():
         raise InputError(NO_LIKELIHOOD)
-    parameters = {name: values[None] for name, values in best.parameters.items()}
-    return Estimate(parameters, Diagnostics.of_best_fit(model.names, bool(best.converged)))
+    parameters = {name: values[None] for name, values in found.items()}
+    return Estimate(parameters, Diagnostics.of_best_fit(model.names, best.converged))
 
 
 def estimate(model: Model, prior_draws: dict[str, Any], settings: FitSettings, earlier: Proposal | None) -> Estimate:

@@ -1,15 +1,15 @@
-"""The best single values of a model's parameters, with optax. Searches run over its unconstrained points."""
+"""The best single values of a model's parameters. Searches run over its unconstrained points."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxpomdp.assessment.models.model import Model
-from jaxpomdp.assessment.priors import Parameters
 from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.loops import for_each
 
@@ -23,13 +23,14 @@ _ADAM_LAST_RATE_SHARE = 0.01
 _ADAM_B2 = 0.9  # Below optax's 0.999, so that the huge gradients at a bad start are soon forgotten.
 _MAX_LBFGS_STEPS = 300
 _CONVERGED_GRADIENT = 1e-3  # A best fit counts as converged with this gradient, even if L-BFGS ran out of steps.
+_NO_LIKELIHOOD = 1e10  # As a loss. It is finite, so that a line search can step back from it.
 
 
 class BestFit(NamedTuple):
     """The best end of all searches."""
 
-    parameters: Parameters  # As one draw; NaN if no search found a finite likelihood.
-    converged: Bool[Array, ""]  # Whether the gradient there is all but zero.
+    point: Float[np.ndarray, " parameter"]  # NaN if no search found a finite likelihood.
+    converged: bool  # Whether the gradient there is all but zero.
 
 
 class _AdamState(NamedTuple):
@@ -37,23 +38,6 @@ class _AdamState(NamedTuple):
 
     point: Float[Array, " parameter"]
     optimiser: optax.OptState
-
-
-class _LbfgsState(NamedTuple):
-    """A search by L-BFGS, between steps. The loss and gradient are those from before the latest step."""
-
-    point: Float[Array, " parameter"]
-    optimiser: optax.OptState
-    loss: Float[Array, ""]
-    gradient_norm: Float[Array, ""]  # The largest entry's size.
-
-
-class _Minimum(NamedTuple):
-    """Where a search by L-BFGS ended."""
-
-    point: Float[Array, " parameter"]
-    loss: Float[Array, ""]  # Infinite if the search failed.
-    gradient_norm: Float[Array, ""]
 
 
 def with_forward_gradient(function: Loss) -> Loss:
@@ -102,41 +86,32 @@ def descend(
     return for_each(search, starts)
 
 
-def _polish(loss: Loss, start: Float[Array, " parameter"], gradient_tolerance: float) -> _Minimum:
-    """Run L-BFGS until no entry of the gradient is above the tolerance, or its steps run out."""
-    lbfgs = optax.lbfgs()
-
-    def step(state: _LbfgsState) -> _LbfgsState:
-        value, gradient = jax.value_and_grad(loss)(state.point)
-        update, optimiser = lbfgs.update(
-            gradient, state.optimiser, state.point, value=value, grad=gradient, value_fn=loss
-        )
-        return _LbfgsState(state.point + update, optimiser, value, jnp.abs(gradient).max())
-
-    def unfinished(state: _LbfgsState) -> Bool[Array, ""]:
-        steps = optax.tree_utils.tree_get(state.optimiser, "count")
-        return (steps < _MAX_LBFGS_STEPS) & (state.gradient_norm > gradient_tolerance)
-
-    infinity = jnp.array(jnp.inf, start.dtype)
-    end = jax.lax.while_loop(unfinished, step, _LbfgsState(start, lbfgs.init(start), infinity, infinity))
-    succeeded = jnp.isfinite(end.loss + end.point.sum())
-    return _Minimum(end.point, jnp.where(succeeded, end.loss, jnp.inf), end.gradient_norm)
-
-
-@jit("with_prior", work="brief")
-def maximise(model: Model, starts: Float[Array, "start parameter"], with_prior: bool) -> BestFit:
-    """Maximise the likelihood within the priors' supports or, `with_prior`, the posterior density."""
-
+@jit("with_prior", work="scalars")
+def _loss_and_gradient(model: Model, point: Any, with_prior: bool) -> tuple[Array, Float[Array, " parameter"]]:
     @with_forward_gradient
     def loss(point: Float[Array, " parameter"]) -> Float[Array, ""]:
         terms = model.log_terms(point[:, None])  # With no Jacobian, so the mode is that of the parameters themselves.
         return -jnp.sum(sum(terms.values()) if with_prior else terms["data"])
 
+    return jax.value_and_grad(loss)(point)
+
+
+def maximise(model: Model, starts: Float[np.ndarray, "start parameter"], with_prior: bool) -> BestFit:
+    """Maximise the likelihood within the priors' supports or, `with_prior`, the posterior density.
+
+    The search runs on the host, since a compiled one would hold several copies of the filter's derivative.
+    """
+    from scipy.optimize import minimize  # Slow to import.
+
+    def loss_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, gradient = jax.device_get(_loss_and_gradient(model, point.astype(starts.dtype), with_prior))
+        is_finite = np.isfinite(loss + gradient.sum())
+        return (float(loss), gradient.astype(float)) if is_finite else (_NO_LIKELIHOOD, np.zeros(point.size))
+
     # Near a minimum the loss is quadratic, so a line search cannot resolve gradients much below √ε.
-    gradient_tolerance = 100 * jnp.finfo(starts.dtype).eps ** 0.5
-    adam_ends, _ = descend(loss, starts)
-    minima = jax.lax.map(lambda start: _polish(loss, start, gradient_tolerance), adam_ends)
-    best = minima.loss.argmin()
-    point = jnp.where(jnp.isfinite(minima.loss[best]), minima.point[best], jnp.nan)
-    converged = minima.gradient_norm[best] <= jnp.maximum(_CONVERGED_GRADIENT, gradient_tolerance)
-    return BestFit(model.constrained(point[:, None]), converged)
+    tolerance = 100 * np.finfo(starts.dtype).eps ** 0.5
+    options = {"maxiter": _MAX_LBFGS_STEPS, "gtol": tolerance, "ftol": 0}
+    ends = [minimize(loss_and_gradient, start, method="L-BFGS-B", jac=True, options=options) for start in starts]
+    best = min(ends, key=lambda end: end.fun)
+    point = np.where(best.fun < _NO_LIKELIHOOD, best.x, np.nan).astype(starts.dtype)
+    return BestFit(point, bool(np.abs(best.jac).max() <= max(_CONVERGED_GRADIENT, tolerance)))
