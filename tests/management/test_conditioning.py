@@ -61,7 +61,7 @@ def test_each_replicate_follows_one_draw_of_an_index_fit(indexed):
     assert_standard_normal(standardised(stock[:, 1:] / grown[:, :-1], own["sigma_g"]))
     expected = own["q"] * stock[:, :1] * (np.sqrt(stock * grown) / stock[:, :1]) ** own["index_power"]
     assert_standard_normal(standardised(runs.index[0] / expected, np.hypot(0.06, own["tau"])))
-    runs = jp.closed_loop(truth, {"steady": jp.ConstantCatch(10)}, years=30, replicates=300)
+    runs = jp.closed_loop(truth, {"steady": jp.ConstantCatch(10)}, years=2, replicates=3000)
     fitted = indexed.trajectories().query("quantity == 'b_ratio'")
     past = runs.trajectories().query("quantity == 'b_ratio' and year <= 2020")
     np.testing.assert_allclose(past[["year", "median"]], fitted[["year", "median"]], rtol=0.06)
