@@ -164,10 +164,10 @@ SCRIPT = """
 import jaxpomdp as jp
 jp.configure()
 import jax.numpy as jnp, numpy as np, numpyro.distributions as dist
-from jaxpomdp.assessment.samplers.optimise import prior_points
+from jaxpomdp.assessment.priors import draw_from
 from tests.helpers import rivals
-starts = np.asarray(prior_points({"r": dist.Normal(100.0, 1.0), "K": dist.Gamma(50.0, 0.5)}).starts)
-print(starts.sum(), float(jp.solve(rivals()[0]).values[0]), float(jnp.arange(5.0).cumsum()[-1]))
+draws = np.asarray(draw_from({"r": dist.Normal(100.0, 1.0), "K": dist.Gamma(50.0, 0.5)})["K"])
+print(draws.sum(), float(jp.solve(rivals()[0]).values[0]), float(jnp.arange(5.0).cumsum()[-1]))
 """
 
 
