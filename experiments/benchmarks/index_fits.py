@@ -3,6 +3,7 @@
 import functools
 import subprocess
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ _TARGET_SECONDS = {"albacore": 2, "swos": 6}
 _REAL_STOCKS = {"one index": ("ram.csv", "ALBAMED", 2), "six indices": ("ices.csv", "Cod6a", 8)}
 _SEEDS = 5
 _INDEX_COUNTS = (1, 8, 15, 30)
+
+warnings.filterwarnings("ignore", ".*The data do not inform")  # That is so for most real stocks.
 
 
 def ours(name: str, data: str) -> dict[str, Any]:

@@ -102,7 +102,7 @@ class RepeatedAdvice:
 class AdviceProcedure(RepeatedAdvice):
     """A procedure that sets the quota which `advise` would give for each replicate's catches and index.
 
-    Every decision fits every replicate, starting from its last fit, which takes a few tenths of a second. The limits on
+    Every decision fits every replicate, starting from its last fit, which takes about a processor-second. The limits on
     change are from the procedure's own last quota, which stands if a fit does not converge. The fishery is closed if
     the model has no surplus, or no stock is left. A relative index of exactly zero counts as missing, as it does for
     `advise`.

@@ -190,7 +190,7 @@ def _prior_and_posterior(axes: Axes, prior: np.ndarray, posterior: np.ndarray) -
     if not 0 < high < 1e6 * median:  # A vague prior has no range to show.
         low = high = np.median(posterior)
     low, high = min(low, np.quantile(posterior, 0.002)), max(high, np.quantile(posterior, 0.998))
-    is_skewed = low > 0 and high - median > 2 * (median - low)
+    is_skewed = 0 < 10 * low < high and high - median > 2 * (median - low)
     if is_skewed:
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=6))
