@@ -31,7 +31,7 @@ def tipping_points(count: int) -> dict[str, Any]:
 
 def albacore(path: str, draws: int, stocks: int, surveys: int) -> dict[str, Any]:
     """The stock may be below 0.3·Bmsy in 5% of discounted years."""
-    fit = jp.fit(pd.read_csv(path), plain=True)  # Under the default model, no policy meets these limits.
+    fit = jp.fit(pd.read_csv(path), plain=True)  # The default model leaves these limits barely in reach.
     fitted = fit.hidden_model(draws, stocks=stocks, surveys=surveys, survey_lag=1, max_decrease=0.3, max_increase=0.2)
     best, figures = _figures(lambda: jp.solve_constrained(fitted.problem, fitted.b_ratio < 0.3, 0.05))
     quota = float(fitted.problem.grids.actions[best.next_action()])
