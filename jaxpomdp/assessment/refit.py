@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from jaxpomdp.assessment.models.model import Model, Points
 from jaxpomdp.assessment.models.record import Record
-from jaxpomdp.assessment.models.state_space import Filtered, StateSpace
+from jaxpomdp.assessment.models.state_space import StateSpace, filtered_density
 from jaxpomdp.assessment.samplers import importance
 from jaxpomdp.assessment.samplers.proposal import Proposal
 from jaxpomdp.ecology.growth import BevertonHolt
@@ -61,17 +61,8 @@ def _log_density(
     record = Record.of_one_index(catch, index, absolute, reversible)
     state_space = StateSpace(BevertonHolt, "harvest-first", "lognormal", record)
     by_name = {name: dist.LogNormal(mean, sd) for name, mean, sd in zip(NAMES, *priors, strict=True)}
-
-    def of_block(points: Points) -> tuple[ByDraw, Filtered]:
-        runs: list[Filtered] = []  # So that one run of the filter gives both results.
-
-        def likelihood(parameters: Any) -> ByDraw:
-            runs.append(state_space.filtered(parameters))
-            return runs[0].log_likelihood
-
-        return Model(likelihood, by_name, {}).log_density(points), runs[0]
-
-    log_density, last = in_blocks(of_block, points, _BLOCK)
+    model = Model(state_space, by_name, {})
+    log_density, last = in_blocks(functools.partial(filtered_density, model), points, _BLOCK)
     log_biomass = last.mean + jnp.sqrt(last.variance) * _STOCK_NOISE.astype(points.dtype)
     is_possible = jnp.isfinite(jnp.exp(log_biomass))
     return jnp.where(is_possible, log_density, -jnp.inf), jnp.where(is_possible, log_biomass, 0)

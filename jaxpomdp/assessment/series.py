@@ -12,7 +12,7 @@ from jaxpomdp.errors import InputError
 # Dividing by the largest biomass leaves rounding error near the 16th digit, which depends on the user's units.
 # A sampler would amplify that into different draws, so it is rounded away.
 _DECIMALS = 10
-_CAPACITY_OVER_CATCH = 8  # Over the largest catch, as JABBA assumes.
+CAPACITY_OVER_CATCH = 8  # Over the largest catch, as JABBA assumes.
 
 
 class TooShortError(InputError):
@@ -157,7 +157,7 @@ class Series:
     @property
     def rough_capacity(self) -> float:
         """A guess at the carrying capacity of a stock with indices, in which its default priors are stated."""
-        return max(_CAPACITY_OVER_CATCH * float(np.nan_to_num(self.catch).max()), self.scale)
+        return max(CAPACITY_OVER_CATCH * float(np.nan_to_num(self.catch).max()), self.scale)
 
     def normalised(self) -> Self:
         """In units of the largest biomass, rounded so that a change of units cannot change a fit's draws."""

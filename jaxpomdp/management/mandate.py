@@ -12,11 +12,13 @@ from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import InputError, check_choice, check_count
 from jaxpomdp.management import rules
 from jaxpomdp.management.closed_loop.operating.surplus_production import LIMIT
+from jaxpomdp.management.formula import ChangeLimit
 from jaxpomdp.management.procedures.protocol import Procedure
+from jaxpomdp.numerics.arrays import working_dtype
 
 PROJECTION_YEARS = 50  # Those that are reported, and over which the risk of collapse is counted.
-REOPENING = 0.5  # Of the MSY: the most that may follow a closure, if rises are limited.
-_LOW = 2.0  # Of the limit. A stock that may be below this is low, and its cuts are not limited.
+REOPENING = 0.5
+_LOW = 2.0  # Of the limit. A stock that may be below this is low, and the limit on its cuts fades.
 _LONGEST_INTERVAL = 10  # The POMDP's size grows in proportion.
 _LIMITS = ("risk", "limit", "max_decrease", "max_increase", "interval", "last_quota")
 _RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
@@ -110,6 +112,11 @@ class Mandate:
     def low_level(self) -> float:
         """The share of Bmsy below which a stock is low."""
         return _LOW * self.limit
+
+    @property
+    def change_limit(self) -> ChangeLimit:
+        """In the working precision."""
+        return ChangeLimit(*map(working_dtype().type, (self.max_decrease, self.max_increase, self.low_level)))
 
     @property
     def limits(self) -> dict[str, Any]:

@@ -44,9 +44,9 @@ _NOT_DIFFERENTIABLE = (
 )
 
 
-def _sizes(years: int, replicates: int | None, shared_by: int) -> Sizes:
+def _sizes(years: int, replicates: int | None, judged: int | None, shared_by: int) -> Sizes:
     in_step = int(np.clip(_STEP_YEARS // years, *_STEP_REPLICATES)) if replicates is None else int(replicates)
-    judged = max(int(np.clip(_SCORE_YEARS // years, *_SCORE_REPLICATES)), 2 * in_step)
+    judged = int(judged or max(int(np.clip(_SCORE_YEARS // years, *_SCORE_REPLICATES)), 2 * in_step))
     return Sizes(int(years), in_step, _PAIRED * in_step, -(-judged // shared_by) * shared_by, shared_by)
 
 
@@ -122,16 +122,15 @@ def _warn(objective: Simulated, standing: Standing, result: OptimisedPolicy, lim
 
 
 def _objective(
-    world: Environment, policy: Any, years: int, replicates: int | None, discount: Scalar, seed: Array, shared_by: int
+    world: Environment, policy: Any, sizes: Sizes, discount: Scalar, seed: Array
 ) -> tuple[Simulated, tuple[int, ...]]:
     """With the methods that can climb it."""
-    world._actor(policy, years)  # It refuses what is not a policy.
+    world._actor(policy, sizes.years)  # It refuses what is not a policy.
     if isinstance(policy, POMDPPolicy | TabularPolicy) or not count_parameters(policy):
         raise InputError(
             f"the policy, a {type(policy).__name__}, has no parameters to optimise; make it an equinox module with "
             "floating-point fields, or a jax.tree_util.Partial of a function and its parameters"
         )
-    sizes = _sizes(years, replicates, shared_by)
     objective = Simulated(Parameters.of(policy), world, discount, seed, jnp.int32(0), sizes)
     if objective.has_gradient():
         return objective, (GRADIENT, EVOLUTION)
@@ -188,6 +187,7 @@ def optimise_policy(
     seed: int | Array = 0,
     steps: int | None = None,
     replicates: int | None = None,
+    judged: int | None = None,
     starts: int = 2,
     timeout: float | None = None,
     progress: bool | Callable[[SearchProgress], object] = False,
@@ -208,6 +208,8 @@ def optimise_policy(
         seed: The seed of the random numbers.
         steps: The number of steps that each start takes; by default 600, or 1,000 if there is no gradient.
         replicates: The number of runs behind a step's gradient; by default enough for 12,000 years, from 8 to 128.
+        judged: The number of runs that score each checkpoint; by default enough for 400,000 years, from 256 to 4,096.
+            The result has four times as many.
         starts: How many searches run side by side, with different methods or learning rates.
         timeout: Seconds, with compilation. The search takes fewer steps, if need be, to end by then. The policy that
             was given is scored in any case.
@@ -242,9 +244,9 @@ def optimise_policy(
     began = time.monotonic()
     check_count("years", years)
     check_count("starts", starts)
-    for name, count in {"steps": steps, "replicates": replicates}.items():
+    for name, count in {"steps": steps, "replicates": replicates, "judged": judged}.items():
         if count is not None:
-            check_count(name, count)
+            check_count(name, count, 2 if name == "judged" else 1)
     seconds = None if timeout is None else float(checks.non_negative("timeout", timeout))
     world, seed = as_environment(environment)._lasting(years), checks.index("seed", seed, SEEDS)
     weight = checks.discount_factor(world._discount if discount is None else discount)
@@ -255,7 +257,7 @@ def optimise_policy(
         raise InputError("timeout and progress need Python between rounds, so cannot be used inside jit or a sweep")
     shared_by = 1 if is_traced else len(devices.local_devices())  # A sweep shares its members among them instead.
     in_threads = not is_traced and shared_by == 1 and schedule.current() == schedule.CPU
-    objective, methods = _objective(world, policy, years, replicates, weight, seed, shared_by)
+    objective, methods = _objective(world, policy, _sizes(years, replicates, judged, shared_by), weight, seed)
     origin, sizes = jnp.zeros_like(objective.parameters.scale), objective.sizes
 
     with retracing.unchanging(objective):

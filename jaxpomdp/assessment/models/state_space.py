@@ -26,6 +26,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpomdp.assessment.models.belief import LEAST_VARIANCE, PAST, Belief, ByDraw, Loadings, Surprise, chance_of_wild
+from jaxpomdp.assessment.models.model import Model, Points
 from jaxpomdp.assessment.models.record import Record, Year
 from jaxpomdp.assessment.priors import Parameters, of_curve
 from jaxpomdp.ecology.growth import bent
@@ -112,6 +113,18 @@ class StateSpace(eqx.Module):
         return bent(self.curve, {name: one for name, one in parameters.items() if name != "sigma_g"})(
             escapement
         ), parameters["sigma_g"][None]
+
+
+def filtered_density(model: Model, points: Points) -> tuple[ByDraw, Filtered]:
+    """A state-space model's log density, with the run of the filter that gave it."""
+    state_space: Any = model.likelihood
+    runs: list[Filtered] = []
+
+    def likelihood(parameters: Parameters) -> ByDraw:
+        runs.append(state_space.filtered(parameters))
+        return runs[0].log_likelihood
+
+    return Model(likelihood, model.priors, model.fixed).log_density(points), runs[0]
 
 
 def surplus_peak(grow: Callable[[Array], Array], capacity: ByDraw) -> tuple[ByDraw, ByDraw]:

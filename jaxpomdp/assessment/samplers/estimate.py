@@ -18,7 +18,7 @@ from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.loops import in_blocks
 
 # These decide how soon and how surely the fast sampler converges, and not what it samples.
-_EFFORT = importance.Effort(points=4096, kept_rounds=48, most_rounds=64)
+EFFORT = importance.Effort(points=4096, kept_rounds=48, most_rounds=64)
 _COMPONENTS, _MANY_PARAMETERS = 7, 24  # With so many parameters, there are points enough for only one component.
 _WANTED_PER_DRAW = 1.25  # Effective points. After an earlier fit, as in a closed loop, half as many will do.
 _LEAST_WANTED = 1000
@@ -63,6 +63,11 @@ def first_proposal(prior_points: Float[np.ndarray, "parameter draw"]) -> Proposa
     return Proposal.independent(centre, np.fmin(spread, _VAGUE_SPREAD), components)
 
 
+def block_size(parameters: int) -> int:
+    """How many points a CPU filters at once."""
+    return next(size for most, size in _BLOCKS.items() if parameters <= most)
+
+
 @jit("count", work="scalars")
 def draw_points(
     model: Model, proposal: Proposal, seed: ArrayLike, wanted: ArrayLike, count: int
@@ -71,10 +76,9 @@ def draw_points(
     sampling_key, choosing_key = jax.random.split(jax.random.key(seed))
 
     def log_density(points: Points) -> tuple[Array, None]:
-        block = next(size for most, size in _BLOCKS.items() if len(points) <= most)
-        return in_blocks(model.log_density, points, block), None
+        return in_blocks(model.log_density, points, block_size(len(points))), None
 
-    weighted = importance.sample(log_density, proposal, sampling_key, wanted, _EFFORT)
+    weighted = importance.sample(log_density, proposal, sampling_key, wanted, EFFORT)
     return importance.resampled(weighted, choosing_key, count), weighted.proposal, weighted.effective_size
 
 

@@ -25,6 +25,7 @@ from jaxpomdp.numerics.arrays import is_traced
 
 # How often an outside judgement of the stock's status is right (Fischer and others, 2021), as normal quantiles.
 _GOOD_LOOKS_GOOD, _POOR_LOOKS_POOR = NormalDist().inv_cdf(0.989), NormalDist().inv_cdf(0.422)
+_REGIME_PERSISTENCE = 0.95
 _EMPTY = 1e-9  # Of the unfished stock.
 
 
@@ -68,6 +69,8 @@ class AgeStructured(OperatingModel):
         unfished: The spawning stock at equilibrium with no fishing. It sets the units of catch.
         recruitment_sd: The standard deviation of log recruitment. The noise has a median of one.
         autocorrelation: Of that noise, from one year to the next.
+        regime_sd: That of a second part of log recruitment, which lasts: its autocorrelation is 0.95. The reference
+            points do not follow it.
         index_sd: The standard deviation of the index's log error, which has a median of one.
         index_power: The index follows the biomass to this power. Below 1, it understates changes.
         index_drift: The share by which its catchability grows in every year, past and managed.
@@ -91,6 +94,7 @@ class AgeStructured(OperatingModel):
     _unfished: Float[Array, ""]
     _recruitment_sd: Float[Array, ""]
     _autocorrelation: Float[Array, ""]
+    _regime_sd: Float[Array, ""] | None
     _index_sd: Float[Array, ""]
     _index_power: Float[Array, ""]
     _index_drift: Float[Array, ""]
@@ -113,6 +117,7 @@ class AgeStructured(OperatingModel):
         unfished: float = 1000.0,
         recruitment_sd: float = 0.6,
         autocorrelation: float = 0.0,
+        regime_sd: float | None = None,
         index_sd: float = 0.2,
         index_power: float = 1.0,
         index_drift: float = 0.0,
@@ -138,6 +143,7 @@ class AgeStructured(OperatingModel):
         self._equilibria = cohorts.equilibria(self._schedules, steepness_value, self._unfished)
         self._recruitment_sd = checks.between("recruitment_sd", recruitment_sd, 0, chance.MOST_LOG_SD)
         self._autocorrelation = chance.checked_autocorrelation(autocorrelation)
+        self._regime_sd = None if regime_sd is None else checks.between("regime_sd", regime_sd, 0, chance.MOST_LOG_SD)
         self._index_sd = checks.between("index_sd", index_sd, 0, chance.MOST_LOG_SD)
         self._index_power = checks.between("index_power", index_power, 0, np.inf, ends=False)
         self._index_drift = checks.between("index_drift", index_drift, -1, 1, ends=False)
@@ -214,8 +220,7 @@ class AgeStructured(OperatingModel):
         fishing = chance.past_fishing(self._history, history_keys, self.f_msy, self._greatest_fishing)
         past_years = len(fishing)
         unrecorded = max(past_years - self._record, 0)
-        noise = chance.autocorrelated(recruitment_keys, past_years + years, self._autocorrelation)
-        recruitment = jnp.exp(self._recruitment_sd * noise)
+        recruitment = self._recruitment_factors(recruitment_keys, past_years + years)
 
         def unseen_year(numbers: AtAge, year: tuple[ByReplicate, ByReplicate]) -> tuple[AtAge, None]:
             fishing, recruitment = year
@@ -245,6 +250,13 @@ class AgeStructured(OperatingModel):
     @property
     def _greatest_fishing(self) -> Float[Array, ""]:
         return jnp.minimum(self.f_crash, cohorts.MAX_FISHING)
+
+    def _recruitment_factors(self, keys: chance.Keys, years: int) -> ByYear:
+        noise = self._recruitment_sd * chance.autocorrelated(keys, years, self._autocorrelation)
+        if self._regime_sd is not None:
+            persistence = jnp.asarray(_REGIME_PERSISTENCE, noise.dtype)
+            noise += self._regime_sd * chance.autocorrelated(chance.split(keys, 1)[0], years, persistence)
+        return jnp.exp(noise)
 
     def _with_errors(self, keys: chance.Keys, recruitment: ByYear) -> _Draws:
         """Add the errors of observation to some years' recruitment."""

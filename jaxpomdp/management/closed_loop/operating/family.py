@@ -1,6 +1,6 @@
 """`StockFamily`: an operating model in which every replicate is another stock."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
-from jaxpomdp.errors import InputError
+from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.management.closed_loop.operating import chance, cohorts, life_history
 from jaxpomdp.management.closed_loop.operating.age_structured import AgeStructured
+from jaxpomdp.management.closed_loop.operating.flawed import Flawed
 from jaxpomdp.management.closed_loop.operating.protocol import (
     REFERENCE_POINTS,
     ByReplicate,
@@ -39,37 +40,65 @@ _RANGES = {
     "drifts": (0, 1),
     "index_drift": (0, 0.01),
 }
+# Those of the wide family. They were set so that its records look like real ones: see `experiments/default_rule`.
+_WIDE_RANGES = {
+    **dict.fromkeys(["is_wide", "is_survey", "boomed"], (0, 1)),
+    "regime_sd": (0, 0.5),
+    "catch_sd": (0, 0.2),
+    "catch_years": (25, 55),
+    "index_years": (12, 38),
+    "gaps": (-0.4, 0.4),  # So half have none.
+    "height": (0.25, 1.3),  # Of the fishing that cannot be sustained.
+    "growing": (5, 30),  # In years, as are the next two.
+    "at_height": (1, 15),
+    "shrank": (1, 30),
+    "fall": (0, 1.8),  # In the logarithm of F.
+    "effort_sd": (0.05, 0.35),
+}
+
+
+def _drawn(key: Key[Array, ""], ranges: Mapping[str, tuple[float, float]]) -> dict[str, Float[Array, ""]]:
+    uniforms = chance.uniforms(key[None], len(ranges))[:, 0]
+    spans = zip(ranges.items(), uniforms, strict=True)
+    return {name: (low + (high - low) * one).astype(one.dtype) for (name, (low, high)), one in spans}
+
+
+def _through(*points: tuple[Any, Any]) -> Float[Array, " year"]:
+    """Straight between levels, each of so many years ago."""
+    ago = np.arange(_HISTORY_YEARS, dtype=working_dtype())[::-1]
+    years, levels = (jnp.stack([jnp.asarray(one, ago.dtype) for one in own]) for own in zip(*points, strict=True))
+    return jnp.interp(-ago, -years, levels)
+
+
+def _wandering(key: Key[Array, ""], autocorrelation: float) -> Float[Array, " year"]:
+    return chance.autocorrelated(key[None], _HISTORY_YEARS, jnp.asarray(autocorrelation, working_dtype()))[:, 0]
 
 
 def _history(key: Key[Array, ""], crash: Float[Array, ""]) -> Float[Array, " year"]:
     """Each year's F over Fmsy, where `crash` times Fmsy cannot be sustained. It is one of four kinds."""
     uniform_key, noise_key = jax.random.split(key)
     kind, first, second, third = chance.uniforms(uniform_key[None], 4)[:, 0]
-    ago = np.arange(_HISTORY_YEARS, dtype=working_dtype())[::-1]
-
-    def through(*points: tuple[Any, Any]) -> Array:
-        """Straight between levels, each of so many years ago."""
-        years, levels = (jnp.stack([jnp.asarray(one, ago.dtype) for one in own]) for own in zip(*points, strict=True))
-        return jnp.interp(-ago, -years, levels)
-
-    one_way = jnp.exp(through((25, np.log(0.5)), (0, jnp.log((0.5 + 0.4 * first) * crash))))
-    random = through((_HISTORY_YEARS, 0), (50, first * crash), (0, second * crash))
-    noise = chance.autocorrelated(noise_key[None], _HISTORY_YEARS, jnp.asarray(0.9, ago.dtype))[:, 0]
-    wandering = (0.5 + first) * jnp.exp(0.3 * noise)
+    one_way = jnp.exp(_through((25, np.log(0.5)), (0, jnp.log((0.5 + 0.4 * first) * crash))))
+    random = _through((_HISTORY_YEARS, 0), (50, first * crash), (0, second * crash))
+    wandering = (0.5 + first) * jnp.exp(0.3 * _wandering(noise_key, 0.9))
     peak = 1.2 + first * jnp.maximum(0.8 * crash - 1.2, 0)
-    brought_back = through((60, 0.3), (10 + 20 * second, peak), (0, 0.4 + 0.6 * third))
+    brought_back = _through((60, 0.3), (10 + 20 * second, peak), (0, 0.4 + 0.6 * third))
     return jnp.select([kind < 0.15, kind < 0.35, kind < 0.65], [one_way, random, wandering], brought_back)
 
 
-def data_limited_stock(key: Key[Array, ""]) -> AgeStructured:
-    """One stock of the default family. The manual lists the ranges."""
+def _boom_and_bust(key: Key[Array, ""], own: Mapping[str, Array], crash: Float[Array, ""]) -> Float[Array, " year"]:
+    """A fishery that grew, stayed a while at its height, and then shrank, whether or not its stock had."""
+    height = jnp.log(own["height"] * crash)
+    shrank, grown = own["shrank"], own["shrank"] + own["at_height"]
+    course = _through((grown + own["growing"], np.log(0.1)), (grown, height), (shrank, height), (0, height - own["fall"]))
+    return jnp.exp(course + own["effort_sd"] * _wandering(key, 0.7))
+
+
+def _age_structured(key: Key[Array, ""], is_survey: Any = False, **more: Any) -> tuple[AgeStructured, Array]:
+    """With the multiple of Fmsy that it cannot sustain."""
     uniform_key, normal_key, history_key = jax.random.split(key, 3)
-    uniforms, normals = (
-        chance.uniforms(uniform_key[None], len(_RANGES))[:, 0],
-        chance.normals(normal_key[None], 2)[:, 0],
-    )
-    own = {name: low + (high - low) * one for (name, (low, high)), one in zip(_RANGES.items(), uniforms, strict=True)}
-    k = jnp.exp(own["log_k"]).astype(uniforms.dtype)
+    own, normals = _drawn(uniform_key, _RANGES), chance.normals(normal_key[None], 2)[:, 0]
+    k = jnp.exp(own["log_k"])
     linf = jnp.clip((k / 3.15) ** (-1 / 0.64) * jnp.exp(0.3 * normals[0]), 18, 140)
     a50 = jnp.clip(own["t0"] - jnp.log1p(-own["mature_length"]) / k, 0.6, 14)
     growth = life_history.Growth(linf, k, own["t0"], a50, (0.01, own["weight_power"]))
@@ -78,12 +107,36 @@ def data_limited_stock(key: Key[Array, ""]) -> AgeStructured:
     options: dict[str, Any] = schedules._asdict() | {
         "natural_mortality": schedules.natural_mortality * jnp.exp(0.2 * normals[1]),
         "length": None,
-        "index_drift": jnp.where(own["drifts"] < 0.3, own["index_drift"], 0),
-        **{name: own[name] for name in ("steepness", "recruitment_sd", "autocorrelation", "index_sd", "index_power")},
+        "index_drift": jnp.where(is_survey | (own["drifts"] >= 0.3), 0, own["index_drift"]),
+        "index_power": jnp.where(is_survey, 1, own["index_power"]),
+        **{name: own[name] for name in ("steepness", "recruitment_sd", "autocorrelation", "index_sd")},
     }
-    stock = AgeStructured(**options, history=np.ones(_HISTORY_YEARS))
+    stock = AgeStructured(**options, **more, history=np.ones(_HISTORY_YEARS))
     crash = jnp.minimum(stock.f_crash, cohorts.MAX_FISHING) / stock.f_msy
-    return eqx.tree_at(lambda model: model._history, stock, _history(history_key, crash))
+    return eqx.tree_at(lambda model: model._history, stock, _history(history_key, crash)), crash
+
+
+def data_limited_stock(key: Key[Array, ""]) -> AgeStructured:
+    """One stock of the default family. The manual lists the ranges."""
+    return _age_structured(key)[0]
+
+
+def wide_stock(key: Key[Array, ""], share: float = 1.0) -> Flawed:
+    """One stock of the wide family; or, for all but this share of keys, one of the default family in the same form."""
+    stock_key, uniform_key, history_key = jax.random.split(key, 3)
+    own = _drawn(uniform_key, _WIDE_RANGES)
+    is_wide = own["is_wide"] < share
+    is_survey = is_wide & (own["is_survey"] < 0.2)
+    stock, crash = _age_structured(stock_key, is_survey, regime_sd=is_wide * own["regime_sd"], record=50)
+    history = jnp.where(is_wide & (own["boomed"] < 0.8), _boom_and_bust(history_key, own, crash), stock._history)
+    return Flawed(
+        eqx.tree_at(lambda model: model._history, stock, history),
+        catch_sd=is_wide * own["catch_sd"],
+        catch_years=jnp.where(is_wide, own["catch_years"], 40),
+        index_years=jnp.where(is_wide, jnp.minimum(own["index_years"], own["catch_years"]), 40),
+        gaps=is_wide * jnp.maximum(own["gaps"], 0),
+        is_survey=is_survey.astype(crash.dtype),
+    )
 
 
 class StockFamily(OperatingModel):
@@ -93,8 +146,9 @@ class StockFamily(OperatingModel):
     Their growth, mortality, selectivity, recruitment, errors and fishing histories all differ.
 
     Args:
-        draw: Your own family, as a function in JAX that makes an operating model from a random key. All must have the
-            same shapes, such as the number of ages.
+        draw: "wide" for stocks that are more like real ones, with misreported catches, short and gappy indices,
+            surveys of biomass and lasting changes of recruitment. Or your own family, as a function in JAX that makes
+            an operating model from a random key. All must have the same shapes, such as the number of ages.
 
     Examples:
         >>> import jax
@@ -108,7 +162,10 @@ class StockFamily(OperatingModel):
 
     draw: Callable[[Key[Array, ""]], OperatingModel] = eqx.field(static=True)
 
-    def __init__(self, draw: Callable[[Key[Array, ""]], OperatingModel] = data_limited_stock) -> None:
+    def __init__(self, draw: Callable[[Key[Array, ""]], OperatingModel] | str = data_limited_stock) -> None:
+        if isinstance(draw, str):
+            check_choice("family", draw, ["wide"])
+            draw = wide_stock
         if not callable(draw):
             raise InputError(f"draw is a {type(draw).__name__}; it must be a function of a random key")
         self.draw = draw

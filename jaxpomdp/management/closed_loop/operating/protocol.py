@@ -19,7 +19,8 @@ class StockYear(eqx.Module):
         fishing: The fishing mortality or the harvest rate, which is judged against `f_msy`. No procedure sees it.
         catch: What was caught.
         index: The index as it is observed, with its error; NaN if there is none.
-        other: Any further observations, by name. A procedure gets only those that it lists in `observes`.
+        other: Any further observations, by name. A procedure gets only those that it lists in `observes`. One named
+            "catch" is what is reported, which every procedure then sees in place of the true catch.
     """
 
     stock: Float[Array, "*year replicate"]
