@@ -102,8 +102,10 @@ from .solvers.stopping import Progress as Progress
 __version__: str
 from .management.closed_loop.environment import ManagedYear as ManagedYear
 from .management.closed_loop.operating.family import StockFamily as StockFamily
+from .management.procedures.empirical import HarvestRateRule as HarvestRateRule
 from .management.procedures.precautionary import PrecautionaryRule as PrecautionaryRule
 from .management.procedures.recurrent import NeuralProcedure as NeuralProcedure
+from .management.procedures.tuned import TunedProcedure as TunedProcedure
 from .optimisation.api import optimise_policy as optimise_policy
 from .optimisation.networks import NeuralPolicy as NeuralPolicy
 from .optimisation.result import OptimisedPolicy as OptimisedPolicy

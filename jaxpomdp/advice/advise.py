@@ -1,6 +1,8 @@
 """`advise`: read a table, fit it, decide a quota, and weigh the evidence. `reporting` then makes the report."""
 
+import dataclasses
 import importlib.resources
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -28,7 +30,7 @@ BeginStage = Callable[[str], object]
 
 def advise(
     data: Source | Fit | None = None,
-    rule: str | Procedure | None = None,
+    rule: str | os.PathLike[str] | Procedure | None = None,
     *,
     stock: str | None = None,
     precautionary: bool | None = True,
@@ -51,13 +53,14 @@ def advise(
 
     Args:
         data: Anything that `read_stocks` takes, or a `Fit`. By default, a simulated stock.
-        rule: Who decides: "precautionary", "ices" (the hockey stick), "optimal" (the POMDP's policy), or a procedure as
-            for `closed_loop`. By default it is "precautionary". With `precautionary=False` the default is "ices" for a
+        rule: Who decides: "precautionary", "ices" (the hockey stick), "optimal" (the POMDP's policy), a procedure as
+            for `closed_loop`, or the path of one from `jaxpomdp tune`.
+            By default it is "precautionary". With `precautionary=False` the default is "ices" for a
             stock with an index, or else "optimal". A Gaussian process or additive noise always has "optimal".
         stock: Which stock, if the table or the fit has several.
         precautionary: Whether the limits bind the rule. For a Gaussian process or additive noise, only those on change.
         discount: The weight of next year's catch, above 0 and below 1.
-        risk: The most that the discounted share of years below the limit may be; by default 0.05.
+        risk: The most that fishing may add to the share of the next 50 years below the limit; by default 0.05.
         limit: That limit, as a share of Bmsy; by default 0.3.
         max_decrease: The largest cut, as a share of the last quota, unless the stock is low; by default 0.3.
         max_increase: The largest rise; by default 0.2. `math.inf` is no limit.
@@ -102,7 +105,8 @@ def advise(
                 raise InputError(f"{name} is {value!r}, but the fit was made with {own!r}; leave it out, or fit again")
     else:
         fit = ReadStock.read(data, stock, FitSettings.of(**options), mandate).fitted(begin_stage)
-    return advise_on(fit, mandate, evidence, compare, begin_stage)
+    advice = advise_on(fit, mandate, evidence, compare, begin_stage)
+    return dataclasses.replace(advice, _record=advice._record.as_command("advise", rule=rule))
 
 
 class ReadStock(NamedTuple):

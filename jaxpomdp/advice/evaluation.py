@@ -6,18 +6,21 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxpomdp.advice.advise import ReadStock
 from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.advice.procedure import RepeatedAdvice
-from jaxpomdp.assessment.models.record import observed_series
 from jaxpomdp.errors import check_count
 from jaxpomdp.management.closed_loop.api import unconverged_warnings
 from jaxpomdp.management.closed_loop.blocks import Trial, run_in_blocks
-from jaxpomdp.management.closed_loop.cases import Case, standard_cases
-from jaxpomdp.management.closed_loop.conditioning import choose_series, condition
+from jaxpomdp.management.closed_loop.cases import Case, age_structured_case, standard_cases
+from jaxpomdp.management.closed_loop.conditioning import condition, followed_series
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction
+from jaxpomdp.management.closed_loop.operating.reconstructed import aged_stock
 from jaxpomdp.management.closed_loop.results import ARRAYS_HELD, ClosedLoop
 from jaxpomdp.management.closed_loop.world import Scenario
+from jaxpomdp.management.forecasts import LONGEST_LAG
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
 from jaxpomdp.management.procedures.limits import LimitedChange
@@ -38,35 +41,84 @@ class Design:
     years: int = 50
     replicates: int = 500
     interval: int | None = None  # For every procedure. By default each has its own.
-    lag: int = 1
+    lag: int | None = 1  # With None, as in the table.
     index: str | None = None  # The series that procedures see.
     with_advice: bool = False
+    life_history: dict[str, float] | None = None  # For an age-structured case.
 
     def __post_init__(self) -> None:
         check_count("years", self.years)
         check_count("replicates", self.replicates, 2)  # One has no Monte Carlo error.
-        check_count("lag", self.lag, 0)
+        if self.lag is not None:
+            check_count("lag", self.lag, 0)
+        if self.life_history is not None:
+            aged_stock(self.life_history)
         if self.interval is not None:
             check_count("interval", self.interval)
 
     @property
     def advice_fits(self) -> int:
         """The most full fits that testing the advice would take."""
-        return len(standard_cases(self.years)) * self.replicates * math.ceil(self.years / (self.interval or 1))
+        cases = len(standard_cases(self.years)) + bool(self.life_history)
+        return cases * self.replicates * math.ceil(self.years / (self.interval or 1))
 
 
 @dataclasses.dataclass(frozen=True)
-class Evaluation:
-    """The runs of every procedure in every case."""
+class Testbed:
+    """A fitted stock, and the cases in which procedures are to be tried on it."""
 
     stock: Assessment
     mandate: Mandate
     truth: FittedProduction  # As fitted.
     design: Design
+    lag: int
     cases: list[Case]
-    runs: dict[str, ClosedLoop]  # By the case's name.
     warnings: list[str]
+
+    @classmethod
+    def of(cls, stock: ReadStock, mandate: Mandate, design: Design) -> "Testbed":
+        """What can be refused is, before the fit."""
+        stock.settings.check_lognormal_curve("an operating model")
+        cases = standard_cases(design.years)
+        size = len(cases) * _MOST_PROCEDURES * design.replicates * design.years
+        checks.check_memory("the evaluation", size, ARRAYS_HELD, "use fewer replicates")
+        if design.index is not None:
+            followed_series(stock.series, design.index)
+
+        assessed = Assessment.of(stock.fitted(), peels=0)
+        truth, warnings = condition(assessed.posterior, design.index, limit=mandate.limit)
+        warnings = [*assessed.warnings, *warnings, *_about_design(design, truth, len(assessed.history.series))]
+        if design.life_history is not None:
+            cases.append(age_structured_case(design.life_history, truth))
+        in_table = min(int(np.isnan(truth.index)[::-1].argmin()), LONGEST_LAG - 1)
+        return cls(assessed, mandate, truth, design, in_table if design.lag is None else design.lag, cases, warnings)
+
+    def tried(
+        self, procedures: dict[str, Procedure], folder: Path, progress: Callable[[int, int], object]
+    ) -> "Evaluation":
+        """Run every case. Finished blocks are filed in the folder."""
+        design, seed = self.design, self.stock.posterior.settings.seed
+        trials = {
+            case.name: Trial(case.truth(self.truth), Scenario.of(design.years, self.lag, seed, **case.scenario))
+            for case in self.cases
+        }
+        runs, blocks = run_in_blocks(trials, procedures, design.replicates, folder, progress, design.interval or 1)
+        more = [f"In the case {name!r}, {warning}" for name in runs for warning in unconverged_warnings(runs[name])]
+        return Evaluation(**vars(self) | {"warnings": self.warnings + more}, runs=runs, blocks=blocks)
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation(Testbed):
+    """The runs of every procedure in every case."""
+
+    runs: dict[str, ClosedLoop]  # By the case's name.
     blocks: Mapped  # The results that are filed, each for some replicates of one procedure in one case.
+
+    @property
+    def procedures(self) -> dict[str, int]:
+        """The years that each one's quota holds, by its name."""
+        runs = next(iter(self.runs.values()))
+        return dict(zip(runs.procedures, runs._intervals, strict=True))
 
 
 def standard_procedures(truth: FittedProduction, design: Design) -> dict[str, Procedure]:
@@ -97,29 +149,11 @@ def _about_design(design: Design, truth: FittedProduction, series_count: int) ->
 def evaluate_stock(
     stock: ReadStock, mandate: Mandate, design: Design, folder: Path, progress: Callable[[int, int], object]
 ) -> Evaluation:
-    """Fit a stock and run every case. Finished blocks are filed in the folder."""
-    settings = stock.settings
-    settings.check_lognormal_curve("an operating model")
-    cases = standard_cases(design.years)
-    size = len(cases) * _MOST_PROCEDURES * design.replicates * design.years
-    checks.check_memory("the evaluation", size, ARRAYS_HELD, "use fewer replicates")
-    if design.index is not None:  # A wrong name is refused before the fit.
-        choose_series(observed_series(stock.series, settings.sigma_m), design.index)
-
-    assessed = Assessment.of(stock.fitted(), peels=0)
-    truth, warnings = condition(assessed.posterior, design.index, limit=mandate.limit)
-    warnings = [*assessed.warnings, *warnings, *_about_design(design, truth, len(assessed.history.series))]
-    procedures = standard_procedures(truth, design)
+    """Fit a stock, and try the standard procedures and perhaps the advice."""
+    testbed = Testbed.of(stock, mandate, design)
+    procedures = standard_procedures(testbed.truth, design)
     if design.with_advice:
-        interval, past = design.interval or 1, assessed.posterior.series
-        held = mandate.held_for(interval, settings)
-        procedures["advise"] = RepeatedAdvice(settings, held, interval, past, truth.index_name)
-
-    trials = {
-        case.name: Trial(case.truth(truth), Scenario.of(design.years, design.lag, settings.seed, **case.scenario))
-        for case in cases
-    }
-    runs, blocks = run_in_blocks(trials, procedures, design.replicates, folder, progress, design.interval or 1)
-    for case_name, case_runs in runs.items():
-        warnings += [f"In the case {case_name!r}, {warning}" for warning in unconverged_warnings(case_runs)]
-    return Evaluation(assessed, mandate, truth, design, cases, runs, warnings, blocks)
+        interval = design.interval or mandate.interval
+        held, past = mandate.held_for(interval, stock.settings), testbed.stock.posterior.series
+        procedures["advise"] = RepeatedAdvice(stock.settings, held, interval, past, testbed.truth.index_name)
+    return testbed.tried(procedures, folder, progress)

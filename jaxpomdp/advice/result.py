@@ -21,10 +21,10 @@ _LONG_TABLES = (
 class Advice:
     """A quota and its evidence. Amounts are in the data's units, and values are discounted sums of catch.
 
-    A *risk* is the discounted share of future years with the stock below the limit. The figures from `below_limit` to
-    `cost_of_limits` come with the limit on risk, and are simulated in 1,000 runs that each keep one draw of the
-    posterior. If the fit did not converge, or the model predicts no surplus at any size, the quota and the figures that
-    rest on it are None.
+    A *risk* is ICES's Prob1: the share of the next 50 years with the stock below the limit. The figures from
+    `below_limit` to `cost_of_limits` come with the limit on risk, and are simulated in 1,000 runs that each keep one
+    draw of the posterior. If the fit did not converge, or the model predicts no surplus at any size, the quota and the
+    figures that rest on it are None.
 
     Attributes:
         stock: The stock's name.
@@ -33,9 +33,9 @@ class Advice:
         quota: What may be taken in that year.
         wanted: What the rule would take with no limits.
         last_quota: What the limits on change are shares of.
-        set_by: "rule", "limit on rises", "limit on cuts", "limit on risk", "closure", "rebuilding" or "failed fit".
+        set_by: "rule", "limit on rises", "limit on cuts", "limit on risk", "closure" or "failed fit".
         reason: The same, in a sentence.
-        status: "precautionary"; "rebuilding" if even no fishing cannot meet the risk limit; "limited change" if the fit
+        status: "precautionary"; "rebuilding" if the stock is probably below the limit; "limited change" if the fit
             has no risks; "no surplus"; or "unconverged". With no limits, the rule's title, or why the POMDP's solver
             stopped.
         estimate: The stock in that year: the posterior's median or, in the POMDP of a survey, the belief's mean.
@@ -45,11 +45,13 @@ class Advice:
         capacity: Likewise the carrying capacity.
         observed_range: The least and the greatest past escapement.
         outside_range: Whether the advice takes the stock beyond that.
-        lower: The advised policy is proven to earn at least this, in the fitted model. None if there is no proof.
+        lower: The advised policy, as a table on the POMDP's grid, is proven to earn at least this in the fitted model.
+            None if there is no proof.
         upper: No policy within the limits earns more than this.
         below_limit: The probability that the stock is below the limit in that year.
         risk: The risk of following the advice.
-        unfished_risk: The risk with no fishing.
+        worst_risk: ICES's Prob3 for it: the probability of being below the limit in the worst year.
+        unfished_risk: The risk with no fishing. The limit on risk is on what `risk` adds to this.
         value: The mean discounted catch of following it.
         value_range: What 90% of the runs earn.
         cost_of_limits: Bounds on the share of the best possible value that the limits take away. It needs the evidence.
@@ -81,6 +83,7 @@ class Advice:
     upper: float | None = None
     below_limit: float | None = None
     risk: float | None = None
+    worst_risk: float | None = None
     unfished_risk: float | None = None
     value: float | None = None
     value_range: tuple[float, float] | None = None

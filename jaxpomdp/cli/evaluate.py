@@ -19,19 +19,14 @@ def evaluate(
     run: Run,
     file: options.Table,
     stock: options.Stock = None,
-    years: Annotated[int, typer.Option(help="The number of managed years.")] = 50,
-    replicates: Annotated[int, typer.Option(help="The runs of each procedure in each case.")] = 500,
+    years: options.Years = 50,
+    replicates: options.Replicates = 500,
     interval: Annotated[
         int | None, typer.Option(help="The years that a quota holds; by default each procedure's own, 1 or 2.")
     ] = None,
-    lag: Annotated[int, typer.Option(help="How many of the last years' indices are not yet published.")] = 1,
-    observe: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME",
-            help="The index that the procedures see, or biomass; by default the longest that is still running.",
-        ),
-    ] = None,
+    lag: Annotated[int, typer.Option(help=options.LAG_HELP)] = 1,
+    observe: options.Observe = None,
+    life_history: options.LifeHistory = None,
     with_advice: Annotated[
         bool | None,
         typer.Option(
@@ -58,7 +53,7 @@ def evaluate(
     settings = FitSettings(**run.options(options.FITTING))
     mandate = Mandate(**run.options(options.DECIDING.keys() - {"interval"}))  # That is every procedure's.
     with_advice = mandate != Mandate() if with_advice is None else with_advice
-    design = Design(years, replicates, interval, lag, observe, with_advice)
+    design = Design(years, replicates, interval, lag, observe, with_advice, options.parse_life_history(life_history))
     read = ReadStock.read(run.table(file), stock, settings, mandate)
     folder = run.folder(out or Path("evaluation", safe_name(read.name)), contents.CLOSED_LOOP)
     if with_advice and sys.stderr.isatty():

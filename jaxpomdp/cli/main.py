@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import jaxpomdp
-from jaxpomdp.cli import advise, clock, convert, doctor, evaluate, fit, portfolio, solve, sweep, terminal
+from jaxpomdp.cli import advise, clock, convert, doctor, evaluate, fit, portfolio, solve, sweep, terminal, tune
 from jaxpomdp.errors import InputError
 
 _BAD_INPUT_STATUS = 2
@@ -19,6 +19,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 app.command()(advise.advise)
 app.command()(fit.fit)
 app.command()(evaluate.evaluate)
+app.command()(tune.tune)
 app.command()(portfolio.portfolio)
 app.command()(sweep.sweep)
 app.command()(solve.solve)

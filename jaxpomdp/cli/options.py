@@ -18,6 +18,24 @@ Table = Annotated[Path, typer.Argument(help=STOCKS_HELP)]
 Stock = Annotated[str | None, typer.Option(metavar="NAME", help="The stock, if the table has several.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+# These are for the commands that try procedures on one stock.
+Years = Annotated[int, typer.Option(help="The number of managed years.")]
+Replicates = Annotated[int, typer.Option(help="The runs of each procedure in each case.")]
+LAG_HELP = "How many of the last years' indices are not yet published."
+Observe = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="The index that the procedures see, or biomass; by default the longest that is still running.",
+    ),
+]
+LifeHistory = Annotated[
+    str | None,
+    typer.Option(
+        metavar="linf=CM,k=X,a50=AGE",
+        help="Add an age-structured case. It may also have t0, steepness and recruitment_sd.",
+    ),
+]
 # These start a command as one of several processes.
 Coordinator = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 listens. Not needed under Slurm.")
@@ -59,7 +77,7 @@ FITTING = {
     "seed": Option(int, "N", "The seed of the random numbers.", 0),
 }
 LIMITS = {
-    "risk": Option(float, "X", "The most that the discounted share of years below the limit may be.", 0.05),
+    "risk": Option(float, "X", "The most that fishing may add to the share of years below the limit.", 0.05),
     "limit": Option(float, "X", "That limit, as a share of Bmsy.", 0.3),
     "max_decrease": Option(float, "X", "The largest cut, unless the stock is low. 1 is no limit.", 0.3),
     "max_increase": Option(float, "X", "The largest rise. inf is no limit.", 0.2),
@@ -67,7 +85,9 @@ LIMITS = {
     "interval": Option(int, "N", "The years that each quota holds.", 1),
 }
 DECIDING = {
-    "rule": Option(str, "NAME", f"Who decides: {', '.join(rules.names())}. By default, the precautionary rule."),
+    "rule": Option(
+        str, "NAME|FILE", f"Who decides: {', '.join(rules.names())}, or a file from tune. By default, precautionary."
+    ),
     "precautionary": Option(
         bool, None, "Hold the rule to the limits on risk and on change.", True, "--precautionary/--no-precautionary"
     ),
@@ -119,6 +139,15 @@ def parse_timing(assignments: list[str] | None) -> dict[str, float]:
         return {name: float(text) for name, text in parse_assignments(named, "--timing trawl=0.75").items()}
     except ValueError as error:
         raise InputError(f"--timing takes a share of the year, such as 0.5; {error}") from None
+
+
+def parse_life_history(text: str | None) -> dict[str, float] | None:
+    """From the argument of --life-history."""
+    if text is None:
+        return None
+    example = "--life-history linf=85.6,k=0.19,a50=4.1"
+    parts = parse_assignments(text.split(","), example)
+    return {name: parse_number_list(f"the life history's {name}", value)[0] for name, value in parts.items()}
 
 
 def parse_number_list(name: str, text: str) -> list[float]:

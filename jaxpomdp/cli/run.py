@@ -13,7 +13,7 @@ import jaxpomdp
 from jaxpomdp.cli import options, terminal
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.runs.folders import OutputFolder
-from jaxpomdp.runs.settings import ABOUT_RUN, INPUTS, RunRecord, read_settings
+from jaxpomdp.runs.settings import ABOUT_RUN, INPUTS, RunRecord, names_a_file, read_settings
 
 if TYPE_CHECKING:
     from jaxpomdp.formats.stocks.layout import TableSource
@@ -74,7 +74,8 @@ def _take_defaults(context: typer.Context, path: Path | None) -> None:
         is_borrowed = (name, stored[name]) == ("interval", 1) and stored.get("command") in ("advise", "portfolio")
         if (parameter := own.get(name)) is not None and not is_borrowed:
             typed = _as_typed(stored[name], parameter.multiple or parameter.nargs < 0)
-            defaults[name] = path.parent / Path(str(typed)).expanduser() if name in (*INPUTS, "out") else typed
+            is_path = name == "out" or names_a_file(name, typed)
+            defaults[name] = str(path.parent / Path(str(typed)).expanduser()) if is_path else typed
             try:
                 parameter.process_value(context, defaults[name])
             except typer.BadParameter as error:

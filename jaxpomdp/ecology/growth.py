@@ -157,7 +157,8 @@ def bent(curve: Callable[..., Callable[[Array], Array]], parameters: dict[str, A
         return grow
 
     def grow_bent(s: Array) -> Array:
-        ratio = jnp.exp((parameters["density_power"] - 1) * _log_depletion(s, parameters["K"]))
+        log_ratio = (parameters["density_power"] - 1) * _log_depletion(s, parameters["K"])
+        ratio = jnp.exp(jnp.maximum(log_ratio, -30))  # For a stock that is all but gone, it would round to zero.
         return grow(s * ratio) / ratio
 
     return grow_bent

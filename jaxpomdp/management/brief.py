@@ -4,20 +4,28 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
+from jaxpomdp.assessment.models.record import ObservedSeries
 from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.assessment.status import Status
+from jaxpomdp.management.closed_loop.conditioning import followed_series
 from jaxpomdp.management.forecasts import Outlook
+from jaxpomdp.management.formula import CatchFormula
 from jaxpomdp.management.mandate import Basis, Mandate
 from jaxpomdp.management.planning.hidden_draws import last_known
 from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock
 from jaxpomdp.numerics.threads import lazy
 from jaxpomdp.solvers.constrained.solutions import ConstrainedPOMDPSolution
 
-# The catch that a rule would want if the outlook's draws had these B/Bmsy.
-CatchFormula = Callable[[Outlook, Float[np.ndarray, "*case draw"]], Float[np.ndarray, "*case"]]
+
+class Term(NamedTuple):
+    """A line of a rule's arithmetic."""
+
+    symbol: str
+    term: str
+    working: str  # In earlier lines' symbols, or else where the figure comes from.
+    value: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +52,20 @@ class Brief:
         """The stock's possible futures."""
         return Outlook.of(self.posterior, self.mandate, self.last_quota)
 
+    @property
+    def followed(self) -> ObservedSeries:
+        """The index or survey that a rule reads, if it reads only one."""
+        return followed_series(self.posterior.series)
+
+    @property
+    def status(self) -> Status:
+        """Of the futures, or else of the survey's POMDP."""
+        if self.basis is not Basis.SURVEYED:
+            return self.outlook.status
+        estimate, reference = self.solved.estimate, self.solved.reference
+        msy, b_msy = reference.msy * self.solved.scale, reference.b_msy
+        return Status(estimate.mean / b_msy, msy, reference.u_msy, estimate.low / b_msy)
+
     @lazy
     def surveyed(self) -> SurveyedStock:
         """The stock with its growth averaged over the draws."""
@@ -62,7 +84,9 @@ class Recommendation(NamedTuple):
     # How it would go on, which its risk depends on. With neither, the precautionary rule is taken to follow.
     later: CatchFormula | None = None
     policies: Sequence[ConstrainedPOMDPSolution] = ()  # Any that it has planned within the limits, boldest first.
-    is_exact: bool = True  # Otherwise the limits round it to a rung of the ladder through the last quota.
+    with_caution: Callable[[float], float] | None = None  # Its quota with a factor for risk; by default, the product.
+    explained: Callable[[float], tuple[str, list[Term]]] | None = None  # That quota, in words and line by line.
+    is_final: bool = False  # Whether it was tested with limits of its own, so that no others may alter it.
     tables: Mapping[str, pd.DataFrame] = {}
     warnings: Sequence[str] = ()
     memory: Any = None

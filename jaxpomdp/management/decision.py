@@ -7,10 +7,13 @@ from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.errors import InputError
 from jaxpomdp.management import rules
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
-from jaxpomdp.management.limits import Course, SetBy, within_change, within_limits
+from jaxpomdp.management.limits import Course, SetBy, within_limits
 from jaxpomdp.management.mandate import Basis, Mandate
 from jaxpomdp.management.procedures.as_rule import as_rule
+from jaxpomdp.management.procedures.precautionary import PrecautionaryRule
 from jaxpomdp.management.procedures.protocol import Procedure
+from jaxpomdp.management.procedures.tuned import TunedProcedure
+from jaxpomdp.management.rules import precautionary
 
 
 class Decision(NamedTuple):
@@ -26,6 +29,10 @@ class Decision(NamedTuple):
 
 def find_rule(chosen: str | Procedure) -> Rule:
     """From what `Mandate.rule_for` gives."""
+    if isinstance(chosen, PrecautionaryRule):  # Its quick refit stands for the fit that is at hand.
+        return precautionary.rule_of(chosen.formula)
+    if isinstance(chosen, TunedProcedure):
+        return chosen._as_rule()
     return rules.named(chosen) if isinstance(chosen, str) else as_rule(chosen)
 
 
@@ -51,12 +58,10 @@ def decide(posterior: Posterior, mandate: Mandate, memory: Any = None) -> Decisi
     if not 0 <= (wanted := recommended.quota) < math.inf:
         raise InputError(f"the fitted model gives a quota of {wanted:g}; try another growth curve")
     if not mandate.precautionary:
-        return Decision(brief, rule, recommended, wanted, SetBy.RULE if wanted > 0 else SetBy.CLOSURE)
+        return Decision(brief, rule, recommended, wanted, SetBy.of(wanted, wanted))
     if brief.basis is Basis.FUTURES:
         course = within_limits(brief.outlook, recommended)
         return Decision(brief, rule, recommended, course.quota, course.set_by, course)
     # With no futures to find a risk in, only the change can be limited.
-    stock = brief.solved
-    is_low = stock.estimate.low < mandate.low_level * stock.reference.b_msy
-    msy = stock.reference.msy * stock.scale
-    return Decision(brief, rule, recommended, *within_change(mandate, wanted, brief.last_quota, msy, is_low))
+    quota = mandate.change_limit.allowed(brief.last_quota, brief.status).nearest(wanted)
+    return Decision(brief, rule, recommended, quota, SetBy.of(quota, wanted))

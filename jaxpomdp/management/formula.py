@@ -4,6 +4,7 @@ Advice, projections and closed loops all use these functions. They differ only i
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxpomdp.assessment.status import Status
 from jaxpomdp.management.procedures.protocol import Quota, Record, last_known
 from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.numerics.parameters import parameter
 
 REFERENCE_YEARS = 30  # From the index's first value. A mean over all years would follow the rule's own cuts down.
@@ -21,7 +23,7 @@ RECENT_VALUES = 5
 USUAL_RATE = 0.1  # The u_msy whose factor is 1.
 REOPENING = 0.1  # Of the MSY, for a stock of at least Bmsy.
 LARGEST_SWING = 1.5  # In the index's logarithm, so that one wild value cannot make a stock look erratic.
-_YIELDING_CAUTION = 0.5  # With a smaller factor for risk, the limit on cuts gives way in proportion.
+YIELDING_CAUTION = 0.5  # With a smaller factor for risk, the limit on cuts gives way in proportion.
 # Refits of the default model put about half of a lasting change in a relative index down to the stock's status.
 _RESPONSE = 0.5
 _TINY = 1e-30
@@ -88,6 +90,10 @@ class Figures(NamedTuple):
     last_quota: Any
 
 
+# The catch that a rule wants, from the figures, the years that it holds and the factor for risk. It is a pytree.
+CatchFormula = Callable[[Figures, int, Any], Quota]
+
+
 class HeldFit(NamedTuple):
     """A fit that is not made again. The stock follows the index, and the reference points stay."""
 
@@ -120,6 +126,7 @@ class Working(NamedTuple):
     for_rate: Any
     for_swing: Any
     target: Any
+    reopening: Any
     start: Any
     step: Any  # The share of the way to the target, on the log scale.
     steered: Any
@@ -161,7 +168,8 @@ class Formula(eqx.Module):
         steered = start * _power(_ratio(target, start), step)
         if_low = _power(jnp.minimum(status.b_ratio, 1), self.low_power)
         if_dipped = _power(jnp.minimum(_ratio(recent.last, recent.mean), 1), self.dip_power)
-        return Working(base, *factors, target, start, step, steered, if_low, if_dipped, steered * if_low * if_dipped)
+        wanted = steered * if_low * if_dipped
+        return Working(base, *factors, target, reopening(status), start, step, steered, if_low, if_dipped, wanted)
 
     def __call__(self, figures: Figures, interval: int, caution: Any = 1.0) -> Quota:
         """The catch that it wants, before the limits on change."""
@@ -174,9 +182,9 @@ class Allowed(NamedTuple):
     least: Any
     most: Any
 
-    def nearest(self, wanted: Any) -> Quota:
-        """To the catch that is wanted."""
-        return jnp.clip(wanted, self.least, self.most)
+    def nearest(self, wanted: float) -> float:
+        """To the catch that is wanted, on the host."""
+        return min(max(wanted, float(self.least)), float(self.most))
 
 
 class ChangeLimit(NamedTuple):
@@ -186,9 +194,10 @@ class ChangeLimit(NamedTuple):
     max_increase: Any  # It may be infinite.
     low_level: Any  # Of Bmsy. Cuts are held in full only if the stock's 5th percentile is above it.
 
+    @jit(work="brief")
     def allowed(self, last_quota: Any, status: Status, caution: Any = 1.0) -> Allowed:
         """After this quota."""
-        held = jnp.minimum(status.low / self.low_level, 1) ** 2 * jnp.minimum(caution / _YIELDING_CAUTION, 1)
+        held = jnp.minimum(status.low / self.low_level, 1) ** 2 * jnp.minimum(caution / YIELDING_CAUTION, 1)
         is_free = jnp.isinf(self.max_increase)
         most = jnp.maximum((1 + jnp.where(is_free, 0, self.max_increase)) * last_quota, reopening(status))
         return Allowed((1 - self.max_decrease) * last_quota * held, jnp.where(is_free, jnp.inf, most))

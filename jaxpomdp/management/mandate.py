@@ -10,6 +10,7 @@ from typing import Any, Self
 from jaxpomdp.assessment.series import Series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import InputError, check_choice, check_count
+from jaxpomdp.formats.saved.storage import load
 from jaxpomdp.management import rules
 from jaxpomdp.management.closed_loop.operating.surplus_production import LIMIT
 from jaxpomdp.management.formula import ChangeLimit
@@ -17,7 +18,6 @@ from jaxpomdp.management.procedures.protocol import Procedure
 from jaxpomdp.numerics.arrays import working_dtype
 
 PROJECTION_YEARS = 50  # Those that are reported, and over which the risk of collapse is counted.
-REOPENING = 0.5
 _LOW = 2.0  # Of the limit. A stock that may be below this is low, and the limit on its cuts fades.
 _LONGEST_INTERVAL = 10  # The POMDP's size grows in proportion.
 _LIMITS = ("risk", "limit", "max_decrease", "max_increase", "interval", "last_quota")
@@ -38,6 +38,14 @@ class Basis(enum.StrEnum):
     FUTURES = "futures"  # Runs that each keep one draw. The limit on risk needs these.
     SURVEYED = "surveyed"  # The POMDP of a stock with a survey of biomass, whose growth is averaged over the draws.
     ASSESSED = "assessed"  # The assessment alone.
+
+
+def _saved_procedure(path: Any) -> Procedure:
+    if not callable(saved := load(path)):
+        raise InputError(
+            f"the rule's file, {path}, holds a {type(saved).__name__}; it must hold a procedure, as from tune"
+        )
+    return saved
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +71,11 @@ class Mandate:
         return cls(**{name: value.item() if getattr(value, "ndim", 1) == 0 else value for name, value in given.items()})
 
     def __post_init__(self) -> None:
-        if self.rule is not None and not callable(self.rule):
+        if rules.is_file(self.rule):
+            object.__setattr__(self, "rule", _saved_procedure(self.rule))
+            if self.precautionary and self.interval == Mandate.interval:
+                object.__setattr__(self, "interval", getattr(self.rule, "interval", None) or 1)
+        elif self.rule is not None and not callable(self.rule):
             check_choice("rule", self.rule, rules.names())
         for name, (is_valid, wanted) in _RANGES.items():
             if (value := getattr(self, name)) is not None and not (isinstance(value, numbers.Real) and is_valid(value)):

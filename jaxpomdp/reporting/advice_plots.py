@@ -143,12 +143,19 @@ def options_ahead(advice: Advice, quantity: str) -> Figure:
 
 def frontier(advice: Advice) -> Figure:
     """Bounds on the best value at each limit on risk, and where the rule stands."""
-    figure, axes = single_panel("Risk", "Discounted catch")
+    figure, axes = single_panel("Added risk, discounted", "Discounted catch")
     met = advice.tables["frontier"].query("feasible")
     axes.plot(met["limit"], met["upper"], marker="v", label="Upper bound", color=GREY, linestyle=":")
     axes.plot(met["limit"], met["lower"], marker="o", label="POMDP", **series_style(1))
-    assert advice.lower is not None and advice.risk is not None
-    axes.plot(advice.risk, advice.lower, "D", color=PALETTE[0], label=OPTION_NAMES[futures.RULE], clip_on=False)
+    assert advice.lower is not None
+    axes.plot(
+        advice.options["bound_risk"],
+        advice.lower,
+        "D",
+        color=PALETTE[0],
+        label=OPTION_NAMES[futures.RULE],
+        clip_on=False,
+    )
     axes.axvline(advice.options["risk"], color=GREY, linewidth=1)
     axes.set_xlim(left=0)
     axes.set_ylim(0, 1.1 * axes.get_ylim()[1])

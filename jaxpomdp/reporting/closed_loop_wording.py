@@ -67,13 +67,17 @@ def risk_by_term(table: pd.DataFrame) -> Table:
     return _by_procedure(table["procedure"].unique(), risks | catches)
 
 
-def risk_by_case(summary: pd.DataFrame, limit: float = RISK_LIMIT) -> Table:
-    """Whether each procedure holds Prob1 to the limit in each case, and what it catches in the first."""
+def risk_by_case(summary: pd.DataFrame, limit: float = RISK_LIMIT, over: str | None = None) -> Table:
+    """Whether each procedure holds Prob1 to the limit in each case, and what it catches in the first.
+
+    The limit is on what it adds to the risk of the procedure named by `over`, if there is one.
+    """
     columns = {}
     cases = {str(case): rows for case, rows in summary.groupby("case", sort=False)}
     for case, rows in cases.items():
-        is_close = (rows["prob1"] - limit).abs() < STANDARD_ERRORS * rows["prob1_se"]
-        verdicts = np.where(rows["prob1"] <= limit, "holds", "fails")
+        most = limit + rows["prob1"][rows["procedure"] == over].sum()
+        is_close = (rows["prob1"] - most).abs() < STANDARD_ERRORS * rows["prob1_se"]
+        verdicts = np.where(rows["prob1"] <= most, "holds", "fails")
         columns[case.capitalize()] = [
             f"{verdict}{'?' if close else ''} {cell}"
             for verdict, close, cell in zip(verdicts, is_close, _with_errors(rows, "prob1"), strict=True)

@@ -17,6 +17,8 @@ CLOSED_LOOP = (*_tables("summary", "terms", "trajectories"), PAGE)
 FITS = _tables("reference_points", "fits")
 PORTFOLIO = (*_tables("summary", "rebuilt", "values"), PAGE)
 SENSITIVITY = _tables("sensitivity")
+PROCEDURE = "procedure.jaxpomdp"
+TUNING = (PROCEDURE, *_tables("trade_offs", "constants", "tested_range"), *CLOSED_LOOP)
 SWEEP = ("sweep.png", "sweep.csv")
 _EVIDENCE = {
     "futures": (*_tables("catch_options", "projections", "frontier", "rule", "closed_loop"), *ASSESSMENT),

@@ -54,16 +54,15 @@ def findings(summary: pd.DataFrame, risk: float) -> list[str]:
     return sentences
 
 
+def described(evaluation: Evaluation, more: dict[str, str] | None = None) -> list[tuple[str, str, int]]:
+    """Each procedure's name, what it does, and the years that its quota holds."""
+    return [(name, (_PROCEDURES | (more or {}))[name], years) for name, years in evaluation.procedures.items()]
+
+
 def evaluation_files(evaluation: Evaluation, tables: dict[str, pd.DataFrame]) -> Files:
     """The tables and the page."""
-    runs = next(iter(evaluation.runs.values()))
+    sentences, procedures = findings(tables["summary"], evaluation.mandate.risk), described(evaluation)
     page = render_page(
-        "evaluation.html",
-        evaluation=evaluation,
-        tables=tables,
-        findings=findings(tables["summary"], evaluation.mandate.risk),
-        procedures=[
-            (name, _PROCEDURES[name], years) for name, years in zip(runs.procedures, runs._intervals, strict=True)
-        ],
+        "evaluation.html", evaluation=evaluation, tables=tables, findings=sentences, procedures=procedures
     )
     return page_files(page, tables)

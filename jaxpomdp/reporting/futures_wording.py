@@ -34,8 +34,9 @@ def risk(advice: Advice) -> str:
     return (
         f"The probability that the stock is below the limit, {advice.options['limit']:g} of Bmsy, is "
         f"{chance(advice.below_limit or 0)}. "
-        f"The risk, or discounted share of future years below that limit, is {advice.risk:.1%} under this advice and "
-        f"{advice.unfished_risk:.1%} with no fishing. At most {percent(advice.options['risk'])} is accepted."
+        f"The risk, or share of the next {PROJECTION_YEARS} years below that limit (Prob1), is {advice.risk:.1%} under "
+        f"this advice and {advice.unfished_risk:.1%} with no fishing. The limit on what fishing may add is "
+        f"{percent(advice.options['risk'])}. In the worst year, the probability is {advice.worst_risk:.1%} (Prob3)."
     )
 
 
@@ -45,11 +46,6 @@ def cost(advice: Advice) -> str:
     share = proven_share(advice.lower, advice.upper, advice.capacity)
     if share is None:
         return "In the fitted model no policy can earn anything from this stock."
-    if advice.status == "rebuilding":
-        return (
-            "The rule reopens the fishery as surveys show the stock recovering. It is proven to earn "
-            f"{math.floor(100 * share)}% or more of the best possible discounted catch at as little risk."
-        )
     assert advice.cost_of_limits is not None
     least, most = math.floor(100 * advice.cost_of_limits[0]), math.ceil(100 * advice.cost_of_limits[1])
     span = f"{least}% to {most}%" if least else f"at most {most}%"
@@ -65,11 +61,11 @@ def value(advice: Advice) -> str:
     assert advice.lower is not None and advice.upper is not None and advice.value_range is not None
     lower, upper = wording.bounds(advice.lower, advice.upper)
     low, high = advice.value_range
-    rivals = "at as little risk" if advice.status == "rebuilding" else "within the limits"
     return (
         f"On average over {advice.options['bound_draws']} draws of the fit, the rule's discounted catch is at least "
-        f"{lower}, and no policy's {rivals} is above {upper}. What this stock "
-        f"will give is less sure: over the whole posterior, 90% of runs earn from {amount(low)} to {amount(high)}."
+        f"{lower} when it is rounded to the POMDP's grid, and no policy's within the limits is above {upper}. What "
+        f"this stock will give is less sure: over the whole posterior, 90% of runs earn from {amount(low)} to "
+        f"{amount(high)}."
     )
 
 
@@ -84,13 +80,20 @@ def catch_options(advice: Advice) -> Table:
             f"{row['next_b_ratio']:.2f}",
             f"{row['next_risk']:.1%}",
             f"{row['risk']:.1%}",
+            f"{row['added_risk']:.1%}",
             f"{row['prob3']:.1%}",
             amount(row["value"]),
         ]
         for _, row in advice.tables["catch_options"].iterrows()
     ]
     next_year = [f"{title} {advice.year + 1}" for title in ("Stock", "B/Bmsy", "Below limit")]
-    return Table(["Option", f"Quota {advice.year}", "Change", *next_year, "Risk", "Worst year", "Value"], rows)
+    return Table(["Option", f"Quota {advice.year}", "Change", *next_year, "Risk", "Added", "Worst year", "Value"], rows)
+
+
+def working(advice: Advice) -> Table:
+    """The rule's arithmetic, with digits enough to redo it."""
+    rows = advice.tables["working"].itertuples(index=False)
+    return Table(["", "Term", "Working", "Value"], [[*row[:3], amount(row[3], 4)] for row in rows])
 
 
 def frontier(advice: Advice) -> Table:
@@ -102,7 +105,7 @@ def frontier(advice: Advice) -> Table:
         return [amount(row["quota"]), *wording.bounds(row["lower"], row["upper"])]
 
     rows = [[percent(row["limit"]), *cells(row)] for _, row in advice.tables["frontier"].iterrows()]
-    return Table(["Limit on risk", f"Quota {advice.year}", "Earns at least", "None earns above"], rows)
+    return Table(["Limit on added risk", f"Quota {advice.year}", "Earns at least", "None earns above"], rows)
 
 
 def cases() -> list[Case]:

@@ -36,9 +36,7 @@ def rule_counts(portfolio: Portfolio) -> list[str]:
     summary, mandate, sentences = portfolio.summary, portfolio.mandate, []
     if mandate.precautionary and summary["set_by"].notna().any():
         counts = ", ".join(f"{name} {count}" for name, count in summary["set_by"].value_counts().items())
-        promise = (
-            f"holds the risk of being below {mandate.limit:g} of Bmsy to {percent(mandate.risk)}, or else is to rebuild"
-        )
+        promise = f"adds at most {percent(mandate.risk)} to the risk of being below {mandate.limit:g} of Bmsy"
         if portfolio.settings.is_additive:
             promise = "limits only the change of quota for this model"
         sentences.append(f"Precautionary advice {promise}. Its quotas are set by: {counts}.")

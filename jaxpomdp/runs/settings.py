@@ -14,12 +14,19 @@ import tomli_w
 import jaxpomdp
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import decode, read_limited
+from jaxpomdp.management import rules
 
 NAME = "settings.toml"
 FORMAT = 1
 INPUTS = ("file", "index_file", "se_file")  # The options that name data. Each has a checksum beside it.
-ABOUT_RUN = ("format", "command", "version", "date", *(f"{name}_sha256" for name in INPUTS))  # These are not options.
+# These are not options.
+ABOUT_RUN = ("format", "command", "version", "date", *(f"{name}_sha256" for name in (*INPUTS, "rule")))
 _MAX_BYTES = 10**6
+
+
+def names_a_file(option: str, value: object) -> bool:
+    """Whether the option is one of the run's inputs. A rule is one if it is a saved procedure."""
+    return option in INPUTS or (option == "rule" and rules.is_file(value) and not str(value).startswith("<Python"))
 
 
 def python_only(description: str) -> str:
@@ -72,8 +79,9 @@ class RunRecord:
     @classmethod
     def of(cls, command: str, **options: Any) -> Self:
         """As the run begins, since its data may change before it ends."""
-        checksums = {f"{name}_sha256": checksum(options[name]) for name in INPUTS if name in options}
-        for name in INPUTS:
+        inputs = [name for name, value in options.items() if names_a_file(name, value)]
+        checksums = {f"{name}_sha256": checksum(options[name]) for name in inputs}
+        for name in inputs:
             if isinstance(given := options.get(name), str | os.PathLike):
                 path = Path(given)  # A link keeps its own name, which may be the stock's.
                 options[name] = _Input(path.parent.resolve() / path.name, not path.is_absolute())
@@ -86,7 +94,8 @@ class RunRecord:
 
     def as_command(self, command: str, **more: Any) -> Self:
         """For a run that goes on from this one."""
-        return dataclasses.replace(self, command=command, options={**self.options, **more})
+        added = self.of(command, **more)
+        return type(self)(command, {**self.options, **added.options}, {**self.checksums, **added.checksums})
 
     def as_toml(self, folder: Path) -> bytes:
         """The file that belongs in this folder."""

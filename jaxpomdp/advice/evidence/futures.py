@@ -21,8 +21,8 @@ from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.planning import limited
 from jaxpomdp.management.planning.hidden_draws import last_known
 from jaxpomdp.management.planning.limited import Bounds, RiskProblem, followed
-from jaxpomdp.management.procedures.controller import FollowedController
 from jaxpomdp.management.procedures.empirical import ConstantCatch, RbRule, TwoOverThree
+from jaxpomdp.management.procedures.protocol import Procedure
 from jaxpomdp.solvers.post_decision.action_tables import ActionTable
 
 NO_FISHING, LAST_CATCH, RULE, POMDP, UNCONSTRAINED = "no fishing", "last catch", "rule", "POMDP", "unconstrained"
@@ -30,8 +30,8 @@ REPLICATES = 500  # Of the closed loop.
 _FRONTIER_LIMITS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
 
 
-def _option_row(quota: float, projection: Projection, last_quota: float) -> dict[str, float]:
-    values = summarised(projection.values)
+def _option_row(quota: float, projection: Projection, outlook: Outlook) -> dict[str, float]:
+    values, last_quota = summarised(projection.values), outlook.last_quota
     return {
         "quota": quota,
         "change": quota / last_quota - 1 if last_quota > 0 else math.nan,
@@ -39,7 +39,8 @@ def _option_row(quota: float, projection: Projection, last_quota: float) -> dict
         "next_b_ratio": float(np.median(projection.b_ratio[1])),
         "next_risk": projection.yearly_risk[1],
         "risk": projection.risk,
-        "prob1": projection.yearly_risk.mean(),
+        "added_risk": projection.risk - outlook.unfished.risk,
+        "prob1": projection.risk,
         "prob3": projection.yearly_risk.max(),
         "value": projection.values.mean(),
         "value_q05": float(values["q05"]),
@@ -61,7 +62,7 @@ def _rule_table(outlook: Outlook, table: ActionTable) -> pd.DataFrame:
     return pd.DataFrame({"last_quota": last_quota.ravel(), "survey": survey.ravel(), "quota": quota.ravel()})
 
 
-def _closed_loop_table(outlook: Outlook, controllers: dict[str, FollowedController]) -> pd.DataFrame:
+def _closed_loop_table(outlook: Outlook, controllers: dict[str, Procedure]) -> pd.DataFrame:
     """The loop's surveys are at least a year old."""
     simple = {NO_FISHING: ConstantCatch(0), LAST_CATCH: ConstantCatch(), "2 over 3": TwoOverThree(), "rb": RbRule()}
     procedures: dict[str, Any] = simple | controllers
@@ -79,19 +80,23 @@ def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evid
     """Solve the POMDP at several limits on risk and with none, and follow each option through the same futures."""
     outlook, risk = course.outlook, course.outlook.mandate.risk
     risks = sorted({risk, *_FRONTIER_LIMITS})
-    frontier = dict(zip(risks, limited.best_within(planned, risks), strict=True))
+    frontier = dict(zip(risks, limited.best_within(planned, proven.unfished_risk + np.array(risks)), strict=True))
     best, free = frontier[risk], limited.best_without_limits(outlook)
-    controllers = {RULE: course.controller, POMDP: followed(best), UNCONSTRAINED: followed(free)}
+    policies = {POMDP: followed(best), UNCONSTRAINED: followed(free)}
 
-    constant = {NO_FISHING: 0.0, LAST_CATCH: last_known(outlook.truth.catch) or 0.0}
-    quotas = constant | {name: controller.first_quota for name, controller in controllers.items()}
-    projections = {name: constant_catch(outlook, quota) for name, quota in constant.items()}
-    projections |= {name: project(outlook, controller) for name, controller in controllers.items()}
+    last_catch = last_known(outlook.truth.catch) or 0.0
+    quotas = {NO_FISHING: 0.0, LAST_CATCH: last_catch, RULE: course.quota}
+    projections = {
+        NO_FISHING: outlook.unfished,
+        LAST_CATCH: constant_catch(outlook, last_catch),
+        RULE: course.projection,
+    }
+    for name, policy in policies.items():
+        quotas[name], projections[name] = policy.first_quota, project(outlook, policy)
 
     tables = {
         "catch_options": pd.DataFrame(
-            {"option": name} | _option_row(quota, projections[name], outlook.last_quota)
-            for name, quota in quotas.items()
+            {"option": name} | _option_row(quota, projections[name], outlook) for name, quota in quotas.items()
         ),
         "projections": stacked(
             {name: _by_year(projection, outlook.truth.first_year) for name, projection in projections.items()}, "option"
@@ -100,17 +105,17 @@ def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evid
             {
                 "limit": limit,
                 "lower": max(float(solution.lower), 0.0),  # No catch is negative.
-                "upper": proven.dual.at(limit) if solution.feasible else np.nan,
-                "risk": float(solution.cost),
+                "upper": proven.dual.at(proven.unfished_risk + limit) if solution.feasible else np.nan,
+                "risk": float(solution.cost) - proven.unfished_risk,
                 "feasible": bool(solution.feasible),
                 "quota": followed(solution).first_quota,
             }
             for limit, solution in frontier.items()
         ),
-        "closed_loop": _closed_loop_table(outlook, {name: controllers[name] for name in (RULE, POMDP)}),
+        "closed_loop": _closed_loop_table(outlook, {RULE: course.procedure, POMDP: policies[POMDP]}),
     }
-    if isinstance(course.policy, ActionTable):
-        tables["rule"] = _rule_table(outlook, course.policy)
+    if isinstance(table := course.as_policy(), ActionTable):
+        tables["rule"] = _rule_table(outlook, table)
     # The best value within the limits is at least that of the rule, or of the POMDP's policy if that keeps to them.
     least_within = max(proven.lower, float(best.lower) if best.feasible else 0)
     kept = proven.upper / max(float(free.lower), proven.upper), least_within / max(float(free.upper), proven.upper)
@@ -119,7 +124,7 @@ def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evid
 
 def _cautions(course: Course, recommended: Recommendation) -> Iterator[str]:
     msy = course.outlook.msy
-    if recommended.later is None and isinstance(course.policy, ActionTable):
+    if recommended.later is None and course.plan is None:
         yield "The risks, values and bounds are those of taking this quota, and then following the precautionary rule."
     if course.quota > msy and course.set_by is SetBy.CUTS:
         yield f"The limit on cuts keeps the quota above the maximum sustainable yield (MSY), of {amount(msy)}."
@@ -129,8 +134,8 @@ def _cautions(course: Course, recommended: Recommendation) -> Iterator[str]:
 def weigh(course: Course, recommended: Recommendation, in_full: bool) -> Evidence:
     """The risks and the bounds and, `in_full`, the other options."""
     outlook, values = course.outlook, course.projection.values
-    planned = limited.risk_problem(outlook, **outlook.quota_rules(course.waived))
-    proven, unfished = limited.bounds(planned, course.policy, outlook.mandate.risk), constant_catch(outlook, 0)
+    planned = limited.risk_problem(outlook, **outlook.quota_rules(course.cut_is_free))
+    proven, unfished = limited.bounds(planned, course.as_policy(), outlook.mandate.risk), outlook.unfished
     if not np.isfinite([proven.lower, proven.upper]).all():
         raise InputError("the fitted model gives values that are not finite; try another growth curve")
     figures = {
@@ -138,10 +143,16 @@ def weigh(course: Course, recommended: Recommendation, in_full: bool) -> Evidenc
         "upper": proven.upper,
         "below_limit": float(unfished.yearly_risk[0]),
         "risk": course.projection.risk,
+        "worst_risk": float(course.projection.yearly_risk.max()),
         "unfished_risk": unfished.risk,
         "value": float(values.mean()),
         "value_range": (float(np.quantile(values, 0.05)), float(np.quantile(values, 0.95))),
     }
-    options = {"survey": outlook.truth.index_name, "survey_lag": outlook.lag, "bound_draws": limited.RESOLUTION.draws}
+    options: dict[str, Any] = {
+        "survey": outlook.truth.index_name,
+        "survey_lag": outlook.lag,
+        "bound_draws": limited.RESOLUTION.draws,
+    }
+    options["bound_risk"] = proven.risk - proven.unfished_risk
     evidence = Evidence(figures, warnings=list(_cautions(course, recommended)), options=options)
     return evidence.plus(_beside_others(course, planned, proven)) if in_full else evidence

@@ -1,16 +1,20 @@
 """What set a quota, and the warnings about its size."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.assessment.diagnostics.adequacy import convergence_check
 from jaxpomdp.formats.text import amount, percent
+from jaxpomdp.management.brief import Term
 from jaxpomdp.management.decision import Decision
-from jaxpomdp.management.forecasts import Outlook, constant_catch
-from jaxpomdp.management.limits import SetBy
+from jaxpomdp.management.forecasts import Projection
+from jaxpomdp.management.formula import YIELDING_CAUTION
+from jaxpomdp.management.limits import Course, SetBy
 from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis, Mandate
 
 _NO_RISKS = (
@@ -19,22 +23,25 @@ _NO_RISKS = (
 )
 
 
-def _rebuilding(outlook: Outlook) -> str:
-    mandate, unfished = outlook.mandate, constant_catch(outlook, 0)
-    risk = unfished.yearly_risk
-    safe_years = np.flatnonzero(risk <= mandate.risk)
-    if risk[0] <= mandate.risk:
-        outcome = "The stock is above the limit now, but the fit is so noisy that it often falls there by itself."
-    elif safe_years.size:
-        outcome = (
-            f"With no catch, the probability of being below the limit falls to {percent(mandate.risk)} in "
-            f"{outlook.truth.first_year + safe_years[0]}."
+def _is_rebuilding(course: Course | None) -> bool:
+    return course is not None and course.outlook.unfished.yearly_risk[0] > 0.5
+
+
+def _rebuilding(course: Course) -> str:
+    outlook = course.outlook
+
+    def when(projection: Projection) -> str:
+        (safe_years,) = np.nonzero(projection.yearly_risk <= outlook.mandate.risk)
+        return (
+            f"in {outlook.truth.first_year + safe_years[0]}"
+            if safe_years.size
+            else f"not within {PROJECTION_YEARS} years"
         )
-    else:
-        outcome = f"After {PROJECTION_YEARS} years of that, the probability of being below the limit is {risk[-1]:.1%}."
+
     return (
-        f"The stock cannot meet the risk limit of {percent(mandate.risk)} even unfished, when its risk is "
-        f"{unfished.risk:.1%}. So this is rebuilding advice, to take no catch. {outcome}"
+        f"The stock is more likely than not below the limit, so this is rebuilding advice. That probability falls to "
+        f"{percent(outlook.mandate.risk)} under the advice {when(course.projection)}, and with no catch "
+        f"{when(outlook.unfished)}."
     )
 
 
@@ -53,37 +60,49 @@ def _no_surplus(growth: str) -> str:
 
 
 def _within_limits(decision: Decision) -> str:
-    brief, wanted = decision.brief, amount(decision.recommended.quota)
-    mandate, risk = brief.mandate, percent(brief.mandate.risk)
-    match decision.set_by:
-        case SetBy.REBUILDING:
-            return _rebuilding(brief.outlook)
-        case SetBy.RISK if decision.course and decision.course.waived != brief.outlook.is_low:
-            return f"The rule would take {wanted}. The limit on cuts gives way, to hold the risk to {risk}."
-        case SetBy.RISK:
-            return f"The rule would take {wanted}, but the quota is set to hold the risk to {risk}."
-        case SetBy.RISES if brief.last_quota == 0:
-            return f"The rule would take {wanted}, but a closed fishery reopens at no more than half of the MSY."
-        case SetBy.RISES:
-            return f"The rule would take {wanted}, but the quota may rise by only {percent(mandate.max_increase)}."
-        case SetBy.CUTS:
-            return f"The rule would take {wanted}, but the quota may fall by only {percent(mandate.max_decrease)}."
-    own = "The rule closes the fishery." if decision.quota == 0 else "This is the rule's own quota."
-    is_planned = bool(decision.recommended.policies)
-    unaltered = f"It plans for the limits, and would take {wanted} with none." if is_planned else "No limit alters it."
-    if (decision.quota or 0) < (1 - mandate.max_decrease) * brief.last_quota * (1 - 1e-6):
-        return (
-            f"{own} Its cut is not held to {percent(mandate.max_decrease)}, since the stock counts as low: there is "
-            f"over a {risk} chance that it is below {mandate.low_level:g} of Bmsy."
+    brief, recommended, quota = decision.brief, decision.recommended, decision.quota or 0.0
+    mandate, would = brief.mandate, f"The rule would take {amount(recommended.quota)}"
+    if recommended.is_final:
+        return "It was tested with limits of its own, so no others alter it."
+    if decision.set_by is SetBy.RISK:
+        return f"{would}, but the quota is set so that fishing adds at most {percent(mandate.risk)} to the risk."
+    if decision.set_by is SetBy.RISES:
+        if quota > (1 + mandate.max_increase) * brief.last_quota * (1 + 1e-6):
+            return f"{would}, but a fishery that is closed, or nearly so, reopens at no more than a tenth of the MSY."
+        return f"{would}, but the quota may rise by only {percent(mandate.max_increase)}."
+    eased = ""
+    if quota < (1 - mandate.max_decrease) * brief.last_quota * (1 - 1e-6):
+        eased = (
+            f" The usual limit on cuts, {percent(mandate.max_decrease)}, is eased, since there is a 5% chance that the "
+            f"stock is below {brief.status.low:.2f} of Bmsy."
         )
-    return f"{own} {unaltered}"
+    if decision.set_by is SetBy.CUTS:
+        return f"{would}, but the quota may fall by only {percent(round(1 - quota / brief.last_quota, 2))}.{eased}"
+    own = "The rule closes the fishery." if quota == 0 else "This is the rule's own quota."
+    planned = f" It plans for the limits, and would take {amount(recommended.quota)} with none."
+    return own + (eased or (planned if recommended.policies else " No limit alters it."))
+
+
+def _limit_terms(course: Course) -> list[Term]:
+    """These go on from the precautionary rule's lines."""
+    outlook, (least, most) = course.outlook, course.allowed
+    mandate = outlook.mandate
+    kept = f"{1 - mandate.max_decrease:g} × Q × min(L / {mandate.low_level:g}, 1) ^ 2"
+    terms = [
+        Term("L", "The stock's 5th percentile, over Bmsy", "of the fit, taken as lognormal", outlook.status.low),
+        Term("X", "Least allowed", f"{kept} × min(f / {YIELDING_CAUTION:g}, 1)", least),
+    ]
+    if most == math.inf:
+        return [*terms, Term("A", "Advised quota", "max(W, X)", course.quota)]
+    terms.append(Term("Y", "Most allowed", f"max({1 + mandate.max_increase:g} × Q, O)", most))
+    return [*terms, Term("A", "Advised quota", "min(max(W, X), Y)", course.quota)]
 
 
 def weigh(decision: Decision) -> Evidence:
     """A reason that calls for caution is among the warnings too."""
     brief, rule, recommended, quota, set_by, course = decision
     mandate, (series, settings) = brief.mandate, (brief.posterior.series, brief.posterior.settings)
-    warnings = list(recommended.warnings)
+    warnings, tables = list(recommended.warnings), dict(recommended.tables)
     if set_by is SetBy.FAILED_FIT:
         own = "The procedure's own fit did not converge, so it gives no quota."
         status, reason = "unconverged", own if brief.posterior.converged else convergence_check(brief.posterior).finding
@@ -93,13 +112,21 @@ def weigh(decision: Decision) -> Evidence:
         status = str(brief.solved.solution.status) if brief.basis is Basis.SURVEYED else rule.title
         reason = f"{rule.description} No limit on risk or on change binds it."
     else:
-        status = "limited change" if course is None else "rebuilding" if set_by is SetBy.REBUILDING else "precautionary"
+        status = "limited change" if course is None else "rebuilding" if _is_rebuilding(course) else "precautionary"
         reason = _within_limits(decision)
         if mandate.rule is not None or course is None:
             reason = f"{rule.description} {reason}"
         if course is None:
             warnings.append(_NO_RISKS)
-    if status in ("unconverged", "no surplus", "rebuilding", rule.title):
+        elif status == "rebuilding":
+            warnings.insert(0, _rebuilding(course))
+    if quota is not None and recommended.explained is not None:
+        in_words, terms = recommended.explained(1.0 if course is None else course.caution)
+        reason, tables["working"] = (
+            f"{in_words} {reason}",
+            pd.DataFrame(terms + (_limit_terms(course) if course else [])),
+        )
+    if status in ("unconverged", "no surplus", rule.title):
         warnings.insert(0, reason)
 
     chosen = mandate.rule_for(series, settings)
@@ -120,7 +147,7 @@ def weigh(decision: Decision) -> Evidence:
         "seed": settings.seed,
     }
     limits = mandate.limits if mandate.precautionary else {}
-    return Evidence(figures, recommended.tables, warnings, options={**options, **limits, **rule.options})
+    return Evidence(figures, tables, warnings, options={**options, **limits, **rule.options})
 
 
 def about_quota(decision: Decision, figures: Mapping[str, Any]) -> Evidence:

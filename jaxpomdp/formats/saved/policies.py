@@ -1,6 +1,7 @@
 """Saved policies and procedures: each number by its path in the pytree, and for our own classes a recipe too."""
 
 import dataclasses
+import importlib
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import jaxpomdp
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.saved.archive import Arrays, Header
 from jaxpomdp.numerics.parameters import count_parameters
 
 # The only classes that a file can name. Their fields' names, and what their numbers mean, are part of the format.
-_CLASSES = (
+_PUBLIC = (
     *("NeuralPolicy", "ConstantEscapement", "ConstantFraction", "HockeyStick"),
     *("NeuralProcedure", "ConstantCatch", "TwoOverThree", "RbRule", "LimitedChange"),
+    *("PrecautionaryRule", "HarvestRateRule", "TunedProcedure"),
 )
+_MODULES = {
+    **dict.fromkeys(_PUBLIC, "jaxpomdp"),
+    **dict.fromkeys(["Formula", "ChangeLimit", "HeldFit", "Past", "Status"], "jaxpomdp.management.formula"),
+    "HeldRule": "jaxpomdp.management.procedures.precautionary",
+}
 
 
 def is_policy(item: Any) -> bool:
@@ -26,8 +32,17 @@ def is_policy(item: Any) -> bool:
     return callable(item) and (count_parameters(item) > 0 or _is_ours(item))
 
 
+def _class(name: str) -> Any:
+    return getattr(importlib.import_module(_MODULES[name]), name)
+
+
+def _field_names(own: Any) -> list[str]:
+    """Of a module or of a named tuple."""
+    return [field.name for field in dataclasses.fields(own)] if dataclasses.is_dataclass(own) else list(own._fields)
+
+
 def _is_ours(node: Any) -> bool:
-    return type(node).__name__ in _CLASSES and type(node) is getattr(jaxpomdp, type(node).__name__)
+    return type(node).__name__ in _MODULES and type(node) is _class(type(node).__name__)
 
 
 def _is_number(leaf: Any) -> bool:
@@ -42,7 +57,7 @@ def _numbers(tree: Any) -> dict[str, Any]:
 def _recipe(node: Any) -> Any:
     """An array is an empty dict."""
     if _is_ours(node):
-        fields = {field.name: _recipe(getattr(node, field.name)) for field in dataclasses.fields(node)}
+        fields = {name: _recipe(getattr(node, name)) for name in _field_names(node)}
         return {"class": type(node).__name__, "fields": fields}
     if node is None or isinstance(node, str | int | np.integer):
         return node.item() if isinstance(node, np.integer) else node
@@ -56,13 +71,15 @@ def _from_recipe(recipe: Any, path: str, numbers: dict[str, Any]) -> Any:
         return recipe
     if not recipe:
         return numbers[path]
-    if recipe["class"] not in _CLASSES:
+    if recipe["class"] not in _MODULES:
         raise ValueError(f"unknown class {recipe['class']!r}")
-    node = object.__new__(getattr(jaxpomdp, recipe["class"]))
-    for field in dataclasses.fields(node):
-        object.__setattr__(
-            node, field.name, _from_recipe(recipe["fields"][field.name], f"{path}.{field.name}", numbers)
-        )
+    own = _class(recipe["class"])
+    fields = {name: _from_recipe(recipe["fields"][name], f"{path}.{name}", numbers) for name in _field_names(own)}
+    if issubclass(own, tuple):
+        return own(**fields)
+    node = object.__new__(own)
+    for name, value in fields.items():
+        object.__setattr__(node, name, value)
     return node
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from jaxpomdp.assessment.diagnostics.adequacy import convergence_check
 from jaxpomdp.assessment.models.record import SURVEY, ObservedSeries, observed_series
 from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.assessment.series import Series
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.management.closed_loop.operating import chance
 from jaxpomdp.management.closed_loop.operating.fitted import FittedProduction, StockDraw
@@ -50,6 +51,12 @@ def choose_series(all_series: list[ObservedSeries], name: str | None) -> int:
     newest = max(map(_last_observed, usable.values()))
     running = [i for i, one in usable.items() if newest - _last_observed(one) <= _RUNNING_YEARS]
     return max(running, key=lambda i: ((usable[i].value > 0).sum(), _last_observed(usable[i])))
+
+
+def followed_series(series: Series, name: str | None = None) -> ObservedSeries:
+    """The one that `choose_series` finds, without its errors."""
+    all_series = observed_series(series, 0)
+    return all_series[choose_series(all_series, name)]
 
 
 def _usable_draws(draws: StockDraw, first_year: int) -> tuple[Bool[np.ndarray, " draw"], list[str]]:

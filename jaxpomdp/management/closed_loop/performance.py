@@ -64,6 +64,13 @@ class Years(NamedTuple):
     unconverged: Values
 
 
+def in_kobe_green(over_b_msy: Any, over_f_msy: Any) -> Any:
+    """1 for a stock of at least Bmsy that is fished at no more than Fmsy, and otherwise 0."""
+    return (1 - is_below(over_b_msy, 1)) * (
+        1 - is_below(over_f_msy.__array_namespace__().ones_like(over_f_msy), over_f_msy)
+    )
+
+
 def statistics(years: Years) -> dict[str, Estimate]:
     """`ClosedLoop.summary` defines them."""
     xp, dtype = years.catch.__array_namespace__(), years.catch.dtype
@@ -87,8 +94,6 @@ def statistics(years: Years) -> dict[str, Estimate]:
             change / xp.where(earlier > 0, earlier, 1), is_known & (earlier > 0) & years.is_decided[None]
         ),
         "closures": share(is_below(years.catch, _CLOSURE)),
-        "kobe_green": share(
-            (1 - is_below(years.over_b_msy, 1)) * (1 - is_below(xp.ones_like(years.catch), years.over_f_msy))
-        ),
+        "kobe_green": share(in_kobe_green(years.over_b_msy, years.over_f_msy)),
         "unconverged": share(years.unconverged),
     }

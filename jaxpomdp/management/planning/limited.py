@@ -26,10 +26,19 @@ _FREE_QUOTAS = (1 / 10, 3)  # The least and the most with no limits, of the MSY;
 
 
 class RiskProblem(NamedTuple):
-    """A POMDP in which one draw is true, and the cost that its risk limit is on."""
+    """A POMDP in which one draw is true, and the cost that its risk limit is on. Its risks are discounted."""
 
     problem: POMDP
     cost: Float[Array, "state action"]
+
+    def most_risk(self, table: ActionTable) -> float:
+        """A bound on that of following the table."""
+        negative_cost = least_value(with_reward(self.problem, jnp.negative(self.cost)), table)
+        return -float(negative_cost) * (1 - float(self.problem.discount))
+
+    def unfished_risk(self) -> float:
+        """Likewise, with no catch."""
+        return self.most_risk(ActionTable(0, np.zeros((self.problem.reward.shape[1], SURVEYS), np.int32)))
 
 
 class Bounds(NamedTuple):
@@ -37,7 +46,9 @@ class Bounds(NamedTuple):
 
     lower: float  # The advised policy earns at least this.
     upper: float  # No policy within the limits earns more.
-    dual: DualBound  # The same for any limit on risk.
+    risk: float  # The most that the advised policy has.
+    unfished_risk: float
+    dual: DualBound  # The same as `upper`, for any limit on the whole risk.
 
 
 def risk_problem(outlook: Outlook, **rules: Any) -> RiskProblem:
@@ -78,15 +89,16 @@ def followed(solution: ConstrainedPOMDPSolution) -> FollowedController:
 
 
 def bounds(planned: RiskProblem, policy: ActionTable | ConstrainedPOMDPSolution, risk: float) -> Bounds:
-    """If the policy exceeds the risk limit here, as a rebuilding one does, `upper` is for a limit of its own risk."""
-    problem, cost = planned
-    if isinstance(policy, ActionTable):
-        dual, value, negative_cost = side_by_side(
-            lambda: jax.device_get(dual_bound(problem, cost)),
-            lambda: float(least_value(problem, policy)),
-            lambda: float(least_value(with_reward(problem, jnp.negative(cost)), policy)),
-        )
-        most_risk = -negative_cost * (1 - float(problem.discount))
-    else:
-        dual, value, most_risk = jax.device_get(dual_bound(problem, cost)), float(policy.lower), float(policy.cost)
-    return Bounds(max(value, 0.0), dual.at(max(risk, most_risk)), dual)  # No catch is negative.
+    """`risk` is the most that fishing may add. If the policy adds more here, `upper` is for a limit of its own risk."""
+
+    def of_policy() -> tuple[float, float]:
+        if isinstance(policy, ActionTable):
+            return float(least_value(planned.problem, policy)), planned.most_risk(policy)
+        return float(policy.lower), float(policy.cost)
+
+    dual, (value, own_risk), unfished = side_by_side(
+        lambda: jax.device_get(dual_bound(*planned)), of_policy, planned.unfished_risk
+    )
+    return Bounds(
+        max(value, 0.0), dual.at(max(unfished + risk, own_risk)), own_risk, unfished, dual
+    )  # No catch is negative.

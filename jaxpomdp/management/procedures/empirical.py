@@ -170,3 +170,46 @@ class RbRule(BuiltIn):
         wanted = base * _trend(index) * pressure * safeguard * self.multiplier
         quota = jnp.where(is_low, wanted, within(wanted, memory.quota, self.max_decrease, self.max_increase))
         return quota, _SafeguardMemory(quota, lowest_index, memory.years_managed + self.interval)
+
+
+class HarvestRateRule(BuiltIn):
+    """A procedure in the form of ICES's chr: the last index times a constant rate, and times a safeguard b.
+
+    b is the last index over the trigger, or 1 if that is less.
+
+    Args:
+        rate: The quota for each unit of the index.
+        trigger: In the index's units. ICES takes 1.4 times its lowest value.
+        max_decrease: The largest cut, as a share of the last quota; None for no limit.
+        max_increase: Likewise the largest rise. Both limits are lifted while b is below 1, and after a closure.
+        interval: The years that a quota holds.
+    """
+
+    rate: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
+    trigger: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
+    max_decrease: Float[Array, ""] | None
+    max_increase: Float[Array, ""] | None
+    interval: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rate: float,
+        trigger: float,
+        *,
+        max_decrease: float | None = 0.3,
+        max_increase: float | None = 0.2,
+        interval: int = 1,
+    ) -> None:
+        self.rate, self.trigger = checks.between("rate", rate, 0, np.inf), checks.between("trigger", trigger, 0, np.inf)
+        self.max_decrease, self.max_increase = checked_limits(max_decrease, max_increase)
+        self.interval = interval
+
+    def __call__(self, catch: Record, index: Record, memory: Quota | None) -> tuple[Quota, Quota]:
+        """The quota, and the memory for the next call."""
+        catch, index = records(catch, index)
+        last_quota, last_index = latest(catch) if memory is None else memory, latest(index)
+        is_low = last_index < self.trigger
+        wanted = self.rate * last_index * jnp.where(is_low, last_index / jnp.where(is_low, self.trigger, 1), 1)
+        limited = within(wanted, last_quota, self.max_decrease, self.max_increase)
+        quota = jnp.where(is_low | (last_quota == 0), wanted, limited)
+        return quota, quota

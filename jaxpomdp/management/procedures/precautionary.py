@@ -1,7 +1,7 @@
 """The precautionary rule as a procedure: with a quick refit, or with one fit that is held."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 from jaxpomdp.assessment.samplers.proposal import Proposal
 from jaxpomdp.assessment.status import first_proposal, quick_status
 from jaxpomdp.errors import check_choice, check_count
-from jaxpomdp.management.formula import ChangeLimit, Figures, Formula, HeldFit, Past, Recent
+from jaxpomdp.management.formula import CatchFormula, ChangeLimit, Figures, Formula, HeldFit, Past, Recent
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, latest, records
 from jaxpomdp.numerics import checks
@@ -25,7 +25,7 @@ from jaxpomdp.numerics.parameters import parameter
 class HeldRule(BuiltIn):
     """A rule on a fit that is never made again, as in a projection. Its memory is its last quota."""
 
-    formula: Callable[[Figures, int, Any], Quota] = eqx.field(metadata=parameter())
+    formula: CatchFormula = eqx.field(metadata=parameter())
     limit: ChangeLimit
     fit: HeldFit
     past: Past
@@ -35,7 +35,7 @@ class HeldRule(BuiltIn):
         """Within the limits on change."""
         status = self.fit.at(recent)
         wanted = self.formula(Figures(status, self.past, recent, last_quota), self.interval, caution)
-        return self.limit.allowed(last_quota, status, caution).nearest(wanted)
+        return jnp.clip(wanted, *self.limit.allowed(last_quota, status, caution))
 
     def __call__(self, catch: Record, index: Record, memory: Quota | None) -> tuple[Quota, Quota]:
         """The quota, and the memory for the next call."""

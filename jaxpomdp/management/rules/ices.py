@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -9,9 +11,11 @@ from jaxtyping import Float
 from jaxpomdp.ecology.rules import hockey_stick
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
 from jaxpomdp.management.forecasts import Outlook
+from jaxpomdp.management.formula import CatchFormula, Figures
 
 _PERCENTILE = 35
 _TRIGGER, _LIMIT = 0.5, 0.3  # Of Bmsy.
+_CHANGES = np.append(0, np.geomspace(0.01, 100, 64))
 _SHOWN_PERCENTILES = (5, 15, 25, _PERCENTILE, 50)
 
 
@@ -20,8 +24,14 @@ def _catch(msy: Any, b_ratio: Float[np.ndarray, "*case draw"], percentile: Any =
     return np.percentile(np.nan_to_num(hockey_stick(b_ratio, np.asarray(msy), _TRIGGER)), percentile, axis=-1)
 
 
-def _later(outlook: Outlook, b_ratio: Float[np.ndarray, "*case draw"]) -> Float[np.ndarray, "*case"]:
-    return _catch(outlook.draws.msy, b_ratio)
+def _interpolated(b_ratios: Any, catches: Any, figures: Figures, interval: int, caution: Any) -> Any:
+    return caution * jnp.interp(figures.status.b_ratio, b_ratios, catches)
+
+
+def _later(outlook: Outlook) -> CatchFormula:
+    """All draws of the stock are taken to change alike."""
+    catches = _catch(outlook.draws.msy, _CHANGES[:, None] * outlook.b_ratio[None])
+    return jax.tree_util.Partial(_interpolated, _CHANGES * outlook.status.b_ratio, catches)
 
 
 def _recommend(brief: Brief) -> Recommendation:
@@ -34,7 +44,8 @@ def _recommend(brief: Brief) -> Recommendation:
             "the rule in SPiCT would close the fishery."
         )
     forecast = pd.DataFrame({"percentile": _SHOWN_PERCENTILES, "catch": _catch(msy, b_ratio, _SHOWN_PERCENTILES)})
-    return Recommendation(float(_catch(msy, b_ratio)), _later, tables={"catch_forecast": forecast}, warnings=warnings)
+    later = _later(brief.outlook) if brief.mandate.precautionary else None
+    return Recommendation(float(_catch(msy, b_ratio)), later, tables={"catch_forecast": forecast}, warnings=warnings)
 
 
 RULE = Rule(

@@ -17,7 +17,7 @@ def _recommend(brief: Brief) -> Recommendation:
     policies = [free := limited.best_without_limits(outlook)]
     if brief.mandate.precautionary:
         problem = limited.risk_problem(outlook, **outlook.quota_rules(outlook.is_low))
-        policies = limited.best_within(problem, brief.mandate.risk * _PLANNED_RISKS)
+        policies = limited.best_within(problem, problem.unfished_risk() + brief.mandate.risk * _PLANNED_RISKS)
     return Recommendation(limited.followed(free).first_quota, policies=policies)
 
 

@@ -1,35 +1,93 @@
-"""The default rule: a share of a low percentile of the hockey stick's catch, the percentile being the accepted risk.
+"""The default rule: `formula.Formula` on the stock's own fit, with its arithmetic written out."""
 
-Rises are limited, so a fishery would take decades to come back from a tiny quota. The rule therefore wants either
-nothing, or at least a set share of the MSY. docs/precautionary.md has the evidence for its constants.
-"""
+import functools
 
+import jax
 import numpy as np
-from jaxtyping import Float
 
-from jaxpomdp.ecology.rules import hockey_stick
-from jaxpomdp.management.brief import Brief, Recommendation, Rule
-from jaxpomdp.management.forecasts import Outlook
-
-_SHARE = 0.7  # Of the percentile.
-_TRIGGER = 1.0  # Of Bmsy.
-_CLOSING, _LEAST = 0.05, 0.25  # Of the MSY.
+from jaxpomdp.formats.text import amount, percent
+from jaxpomdp.management import formula as terms
+from jaxpomdp.management.brief import Brief, Recommendation, Rule, Term
+from jaxpomdp.management.formula import Figures, Formula, Working
+from jaxpomdp.numerics.compiling import jit
 
 
-def wanted_catch(outlook: Outlook, b_ratio: Float[np.ndarray, "*case draw"]) -> Float[np.ndarray, "*case"]:
-    """From each draw's B/Bmsy, since u_msy·B = MSY·B/Bmsy."""
-    by_draw = hockey_stick(b_ratio, np.asarray(outlook.draws.msy), _TRIGGER)
-    catch = _SHARE * np.quantile(by_draw, outlook.mandate.risk, axis=-1)
-    return np.where(catch < _CLOSING * outlook.msy, 0, np.maximum(catch, _LEAST * outlook.msy))
+@jit("interval", work="brief")
+def _working(formula: Formula, figures: Figures, caution: float, interval: int) -> Working:
+    return formula.working(figures, interval, caution)
 
 
-def _recommend(brief: Brief) -> Recommendation:
-    return Recommendation(float(wanted_catch(brief.outlook, brief.outlook.b_ratio)), wanted_catch, is_exact=False)
+def _figures_read(brief: Brief) -> list[Term]:
+    (status, past, recent, last_quota), followed = brief.outlook.figures, brief.followed
+    years = brief.posterior.series.year[followed.value > 0]
+    last_reference = min(years[0] + terms.REFERENCE_YEARS - 1, brief.posterior.series.year[-1])
+    reference, last_few = f"mean of {years[0]} to {last_reference}", years[-terms.RECENT_VALUES :]
+    swing = f"mean size of ln(value / the value two before), each at most {terms.LARGEST_SWING:g}, without the last"
+    return [
+        Term("B", "Stock over Bmsy", "geometric mean of the fit", status.b_ratio),
+        Term("M", "MSY", "geometric mean of the fit", status.msy),
+        Term("U", "Harvest rate at the MSY", "geometric mean of the fit", status.u_msy),
+        Term("C", "Past catch", reference, past.mean_catch),
+        Term("J", f"Past {followed.label}", reference, past.mean_index),
+        Term("R", f"Recent {followed.label}", f"mean of {last_few[0]} to {last_few[-1]}", recent.mean),
+        Term("I", f"Last {followed.label}", str(years[-1]), recent.last),
+        Term("V", "Its swing", swing, past.swing),
+        Term("Q", "Last quota", "the last catch" if brief.mandate.last_quota is None else "as given", last_quota),
+    ]
 
 
-RULE = Rule(
-    title="precautionary rule",
-    description="The precautionary rule takes 70% of a low percentile of the catch at the harvest rate u_msy, cut in "
-    "proportion where the stock is below Bmsy.",
-    recommend=_recommend,
-)
+def _terms(constants: Formula, brief: Brief, caution: float, working: Working) -> list[Term]:
+    own = jax.tree.map(lambda value: f"{float(value):.3g}", constants)
+    base = f"{own.share} × ({own.msy_weight} × M + {1 - float(constants.msy_weight):.3g} × C)"
+    return [
+        *_figures_read(brief),
+        Term("a", "Base", base, working.base),
+        Term("b", "For the index", f"(R / J) ^ {own.index_power}", working.for_index),
+        Term("c", "For the stock", f"B ^ {own.status_power}", working.for_status),
+        Term("d", "For its turnover", f"({terms.USUAL_RATE:g} / U) ^ {own.rate_power}", working.for_rate),
+        Term("e", "For the swing", f"1 / (1 + (V / {own.halving_swing}) ^ {own.swing_power})", working.for_swing),
+        Term("f", "For risk", "1, or less if the limit on risk needs it", caution),
+        Term("T", "Target", "a × b × c × d × e × f", working.target),
+        Term("O", "Least start", f"{terms.REOPENING:g} × M × min(B, 1) ^ 2", working.reopening),
+        Term("S", "Start", "max(Q, O)", working.start),
+        Term("g", "Part of the way to the target", f"S × (T / S) ^ {working.step:.3g}", working.steered),
+        Term("h", "If the stock is below Bmsy", f"min(B, 1) ^ {own.low_power}", working.if_low),
+        Term("k", "If the last value has dipped", f"min(I / R, 1) ^ {own.dip_power}", working.if_dipped),
+        Term("W", "What the rule wants", "g × h × k", working.wanted),
+    ]
+
+
+def _in_words(working: Working) -> str:
+    causes = {"the stock is below Bmsy": working.if_low, "the last index is below its recent mean": working.if_dipped}
+    cuts = [f"{1 - factor:.0%} since {cause}" for cause, factor in causes.items() if factor < 0.995]
+    words = (
+        f"The rule aims at {amount(working.target)}, and goes {percent(round(working.step, 2))} of the way there from "
+        f"{amount(working.start)}."
+    )
+    return f"{words} It then takes off {', and '.join(cuts)}." if cuts else words
+
+
+def _recommend(constants: Formula, brief: Brief) -> Recommendation:
+    def working(caution: float) -> Working:
+        figures = brief.outlook.figures
+        return Working(*map(float, _working(constants, figures, np.float64(caution), brief.mandate.interval)))
+
+    return Recommendation(
+        working(1.0).wanted,
+        later=constants,
+        with_caution=lambda caution: working(caution).wanted,
+        explained=lambda caution: (_in_words(own := working(caution)), _terms(constants, brief, caution, own)),
+    )
+
+
+def rule_of(constants: Formula) -> Rule:
+    """With these constants."""
+    return Rule(
+        title="precautionary rule",
+        description="The precautionary rule moves the quota towards a target that follows the index and the fit.",
+        recommend=functools.partial(_recommend, constants),
+        tables={"working": "Each line follows from those above it. ^ raises to a power."},
+    )
+
+
+RULE = rule_of(Formula())

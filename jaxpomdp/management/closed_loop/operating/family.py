@@ -90,7 +90,9 @@ def _boom_and_bust(key: Key[Array, ""], own: Mapping[str, Array], crash: Float[A
     """A fishery that grew, stayed a while at its height, and then shrank, whether or not its stock had."""
     height = jnp.log(own["height"] * crash)
     shrank, grown = own["shrank"], own["shrank"] + own["at_height"]
-    course = _through((grown + own["growing"], np.log(0.1)), (grown, height), (shrank, height), (0, height - own["fall"]))
+    course = _through(
+        (grown + own["growing"], np.log(0.1)), (grown, height), (shrank, height), (0, height - own["fall"])
+    )
     return jnp.exp(course + own["effort_sd"] * _wandering(key, 0.7))
 
 

@@ -21,7 +21,7 @@ from jaxpomdp.management.closed_loop.operating.protocol import (
 )
 
 
-def _own(model: Int[Array, " replicate"], by_model: Sequence[Any]) -> Any:
+def own_of(model: Int[Array, " replicate"], by_model: Sequence[Any]) -> Any:
     """Each replicate's own model's figures. Replicates are the last axis."""
     return jax.tree.map(lambda *each: jnp.choose(model, jnp.broadcast_arrays(model, *each)[1:], mode="clip"), *by_model)
 
@@ -33,13 +33,14 @@ def _shared(years: list[StockYear]) -> list[StockYear]:
 
 
 class Several(OperatingModel):
-    """Replicate i belongs to the model at i modulo their number.
+    """Replicate i belongs to the model at i modulo their number, or else to the one that `turns` has there.
 
     Every model is run for every replicate, and the others' results dropped. That keeps the replicates in one batch.
     """
 
     models: tuple[OperatingModel, ...]
     names: tuple[str, ...] = eqx.field(static=True)
+    turns: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def first_year(self) -> int:
@@ -49,14 +50,15 @@ class Several(OperatingModel):
         return self._start_numbered(keys, jnp.arange(keys.size), years)
 
     def _start_numbered(self, keys: chance.Keys, numbers: Int[Array, " replicate"], years: int) -> StockStart:
-        starts, model = [one.start(keys, years) for one in self.models], numbers % len(self.models)
+        turns = jnp.asarray(self.turns or range(len(self.models)), jnp.int32)
+        starts, model = [one.start(keys, years) for one in self.models], turns[numbers % len(turns)]
         longest = max(len(start.past.catch) for start in starts)
 
         def lengthened(by_year: Array) -> Array:
             return jnp.pad(by_year * 1.0, [(longest - len(by_year), 0), (0, 0)], constant_values=jnp.nan)
 
-        past = _own(model, jax.tree.map(lengthened, _shared([start.past for start in starts])))
-        reference = _own(model, [{name: getattr(start, name) for name in REFERENCE_POINTS} for start in starts])
+        past = own_of(model, jax.tree.map(lengthened, _shared([start.past for start in starts])))
+        reference = own_of(model, [{name: getattr(start, name) for name in REFERENCE_POINTS} for start in starts])
         state = model, [start.state for start in starts]
         return StockStart(state, past, [start.future for start in starts], **reference)
 
@@ -66,7 +68,7 @@ class Several(OperatingModel):
             one.step(states[place], jnp.where(model == place, catch, 0), productivity, draws[place])
             for place, one in enumerate(self.models)
         ]
-        return (model, [state for state, _ in stepped]), _own(model, _shared([year for _, year in stepped]))
+        return (model, [state for state, _ in stepped]), own_of(model, _shared([year for _, year in stepped]))
 
 
 def as_truth(truth: Any) -> OperatingModel:
