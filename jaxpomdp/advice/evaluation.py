@@ -104,7 +104,8 @@ class Testbed:
         }
         runs, blocks = run_in_blocks(trials, procedures, design.replicates, folder, progress, design.interval or 1)
         more = [f"In the case {name!r}, {warning}" for name in runs for warning in unconverged_warnings(runs[name])]
-        return Evaluation(**vars(self) | {"warnings": self.warnings + more}, runs=runs, blocks=blocks)
+        fields: dict[str, Any] = vars(self) | {"warnings": self.warnings + more}
+        return Evaluation(**fields, runs=runs, blocks=blocks)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -86,7 +86,7 @@ class Outlook:
         values = followed_series(series, index).value
         lag = min(truth.first_year - int(series.year[values > 0][-1]), LONGEST_LAG)
         padding = padded_length(values.size) - values.size
-        record = [np.pad(one, (0, padding), constant_values=np.nan)[None] for one in (series.catch, values)]
+        record: Any = [np.pad(one, (0, padding), constant_values=np.nan)[None] for one in (series.catch, values)]
         past = Past(*(float(figure[0]) for figure in jax.device_get(_past(*record))))
         last_values = np.append(np.full(RECENT_VALUES, np.nan), values[values > 0])[-RECENT_VALUES:]
         status = status_of(posterior)

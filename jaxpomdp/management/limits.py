@@ -7,9 +7,9 @@ adds nothing. So the limit can always be kept, and the quota falls gradually as 
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -58,7 +58,7 @@ class _Projected(BuiltIn):
 
     def __call__(self, catch: Record, index: Record, memory: Quota | None) -> tuple[Quota, Quota]:
         if memory is None:
-            quota = jax.numpy.full(len(catch), self.first_quota, catch.dtype)
+            quota = jnp.full(len(catch), self.first_quota, catch.dtype)
         else:
             quota = self.rule.quota(Recent.of(index), memory, self.caution).astype(catch.dtype)
         return quota, quota
@@ -98,7 +98,7 @@ class Course(NamedTuple):
         limits = self.outlook.change_limits(self.cut_is_free)
         lowest, highest, waiver = map(np.asarray, (limits.lowest, limits.highest, limits.waiver))
         last, survey = np.meshgrid(quotas, np.maximum(self.outlook.surveys, self.outlook.surveys[1] / 2), indexing="ij")
-        later = _nearest_rung(quotas, _after(self.procedure, last, survey))
+        later = _nearest_rung(quotas, _after(cast(_Projected, self.procedure), last, survey))
         next_action = np.clip(later, np.where(waiver, 0, lowest[:-1, None]), highest[:-1, None])
         first_action = np.clip(_nearest_rung(quotas, self.quota), lowest[-1], highest[-1])
         return ActionTable(int(first_action), next_action.astype(np.int32))

@@ -16,6 +16,7 @@ from jaxpomdp.management.closed_loop.operating.surplus_production import LIMIT
 from jaxpomdp.management.formula import ChangeLimit
 from jaxpomdp.management.procedures.protocol import Procedure
 from jaxpomdp.numerics.arrays import working_dtype
+from jaxpomdp.runs.settings import names_a_file
 
 PROJECTION_YEARS = 50  # Those that are reported, and over which the risk of collapse is counted.
 _LOW = 2.0  # Of the limit. A stock that may be below this is low, and the limit on its cuts fades.
@@ -71,7 +72,7 @@ class Mandate:
         return cls(**{name: value.item() if getattr(value, "ndim", 1) == 0 else value for name, value in given.items()})
 
     def __post_init__(self) -> None:
-        if rules.is_file(self.rule):
+        if names_a_file("rule", self.rule):
             object.__setattr__(self, "rule", _saved_procedure(self.rule))
             if self.precautionary and self.interval == Mandate.interval:
                 object.__setattr__(self, "interval", getattr(self.rule, "interval", None) or 1)

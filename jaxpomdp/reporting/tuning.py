@@ -39,7 +39,7 @@ def _trade_offs(evaluation: Evaluation, summary: pd.DataFrame) -> pd.DataFrame:
         prob3=below.mean(1).max(1),
         added_risk=added.mean(1),
         added_risk_se=added.std(1, ddof=1) / np.sqrt(added.shape[1]),
-        first_quota=runs[0].quota[:, 0, 0],
+        first_quota=np.asarray(runs[0].quota)[:, 0, 0],
     )
 
 
@@ -75,7 +75,7 @@ def findings(tuning: Tuning, trade_offs: pd.DataFrame) -> list[str]:
     """The first sentence leads the report."""
     tuned, goal, risk = tuning.tuned, tuning.goal, tuning.evaluation.mandate.risk
     rows = trade_offs.set_index("procedure")
-    own, rivals = rows.loc[TUNED], rows.drop([*_OWN, NO_FISHING], errors="ignore")
+    own, rivals = rows.to_dict("index")[TUNED], rows.drop([*_OWN, NO_FISHING], errors="ignore")
     if goal.kobe_green is None:
         rivals = rivals[rivals["added_risk"] <= risk]
         outcome = (

@@ -14,7 +14,6 @@ import tomli_w
 import jaxpomdp
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import decode, read_limited
-from jaxpomdp.management import rules
 
 NAME = "settings.toml"
 FORMAT = 1
@@ -25,8 +24,9 @@ _MAX_BYTES = 10**6
 
 
 def names_a_file(option: str, value: object) -> bool:
-    """Whether the option is one of the run's inputs. A rule is one if it is a saved procedure."""
-    return option in INPUTS or (option == "rule" and rules.is_file(value) and not str(value).startswith("<Python"))
+    """Whether the option is one of the run's inputs. A rule is one if it has a suffix or a folder."""
+    is_path = isinstance(value, os.PathLike) or (isinstance(value, str) and Path(value).stem != value)
+    return option in INPUTS or (option == "rule" and is_path)
 
 
 def python_only(description: str) -> str:

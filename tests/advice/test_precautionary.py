@@ -1,6 +1,8 @@
 """Precautionary advice from a table to its report."""
 
+import html
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +10,12 @@ import pandas as pd
 import pytest
 
 import jaxpomdp as jp
-from experiments import precautionary
 from jaxpomdp.assessment.api import fit_stock
 from jaxpomdp.assessment.reading import read_series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.cli.main import run
+from jaxpomdp.management.decision import decide
+from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.reporting import contents
 from tests.helpers import simulated_stock
 from tests.reporting.pages import outside_references
@@ -29,15 +32,51 @@ def advice():
 def test_an_index_gets_precautionary_advice_with_bounds(advice, tmp_path):
     assert (advice.status, advice.year, advice.options["survey_lag"]) == ("precautionary", 2025, 1)
     assert advice.last_quota == TABLE["catch"].iloc[-1]
-    is_low = np.quantile(advice.fit._posterior.history.b_ratio[:, -1], 0.05) < 0.6  # Then cuts are not limited.
-    assert (0 if is_low else 0.7) < advice.quota / advice.last_quota <= 1.2
-    assert advice.unfished_risk <= advice.risk <= 0.05
+    assert 0 < advice.quota / advice.last_quota <= 1.2
+    assert advice.unfished_risk <= advice.risk <= min(advice.unfished_risk + 0.05, advice.worst_risk)
     assert 0 < advice.lower < advice.upper
     # One is proven on 16 draws and a grid, and the other simulated on all the draws.
     assert advice.lower == pytest.approx(advice.value, rel=0.1)
     assert advice.value_range[0] < advice.value < advice.value_range[1]
     with pytest.raises(jp.InputError, match="evidence=False"):
         jp.write_report(advice, tmp_path)
+
+
+def redone(page):
+    """The quota, as a reader with a calculator would find it from the page's working."""
+    rows = re.findall(r"<tr><td[^>]*>(\w)</td><td[^>]*>.*?</td><td[^>]*>(.*?)</td><td>(.*?)</td></tr>", page)
+    known = {}
+    for symbol, working, printed in rows:
+        value = float(printed.replace(",", ""))
+        if symbol in "BMUCJRIVQfL":
+            known[symbol] = value
+        else:
+            known[symbol] = eval(html.unescape(working).replace("×", "*").replace("^", "**"), known.copy())
+            assert known[symbol] == pytest.approx(value, rel=3e-3), symbol
+    return known
+
+
+def test_the_figures_that_the_rule_reads_are_those_of_the_table_and_the_draws(advice):
+    figures = advice.tables["working"].set_index("symbol")["value"]
+    since, index = TABLE.loc[TABLE["index"].first_valid_index() :], TABLE["index"].dropna().to_numpy()
+    swing = np.abs(np.log(index[2:-1] / index[:-3])).clip(0, 1.5).mean()
+    expected = [*since[["catch", "index"]][:30].mean(), index[-5:].mean(), index[-1], swing]
+    assert figures[list("CJRIV")].tolist() == pytest.approx(expected)
+    history = advice.fit._posterior.history
+    draws = history.b_ratio[:, -1], history.reference.msy, history.reference.u_msy
+    assert figures[list("BMU")].tolist() == pytest.approx([np.exp(np.log(one).mean()) for one in draws], rel=0.06)
+    assert figures["L"] == pytest.approx(np.quantile(draws[0], 0.05), rel=0.2)
+
+
+def test_the_quota_is_steady_across_seeds_and_rises_smoothly_with_the_last_index():
+    def quota(factor=1.0, seed=0):
+        table = TABLE.assign(index=TABLE["index"] * np.where(TABLE.index == TABLE.index[-1], factor, 1))
+        return decide(jp.fit(table, seed=seed)._posterior, Mandate()).quota
+
+    by_seed, by_index = [quota(seed=seed) for seed in range(3)], [quota(factor) for factor in (0.8, 0.9, 1.1)]
+    assert np.ptp(by_seed) < 0.03 * np.mean(by_seed)
+    steps = np.diff([*by_index[:2], by_seed[0], by_index[2]]) / TABLE["catch"].iloc[-1]
+    assert ((steps > 0) & (steps < 0.2)).all()
 
 
 def test_the_command_leads_with_the_decision_and_can_be_repeated_byte_for_byte(advice, tmp_path, capsys):
@@ -58,11 +97,13 @@ def test_the_command_leads_with_the_decision_and_can_be_repeated_byte_for_byte(a
 
     assert {path.name for path in tmp_path.glob("[!.]*")} == {
         *contents.of_advice("futures"),
+        "working.csv",
         "settings.toml",
         "cod.csv",
     }
     page = (tmp_path / "report.html").read_text()
     assert "<i>" not in page and outside_references(page) == []
+    assert redone(page)["A"] == pytest.approx(advice.quota, rel=3e-3)
     headings = ["Quota for 2025", "The limits on risk", "Catch options", "frontier", "Diagnostics", "In closed loop"]
     assert sorted(headings, key=page.index) == headings
 
@@ -82,9 +123,10 @@ def test_a_portfolio_gives_the_same_advice_and_files_it_under_its_limits(advice,
 
     first, second, third = portfolio()["stocks"]
     assert (first["quota"], first["lower"], first["risk"]) == (advice.quota, advice.lower, advice.risk)
-    assert (second["solver"], second["quota"], third["status"]) == ("rebuilding", 0, "too short")
-    assert second["lower"] <= second["upper"] and "even unfished" in second["notes"]
-    assert "rebuilding 1" in (tmp_path / "report.html").read_text()
+    assert (second["solver"], third["status"]) == ("rebuilding", "too short")
+    assert second["quota"] < 0.1 * second["last_quota"]
+    assert second["lower"] <= second["upper"] and "rebuilding advice" in second["notes"]
+    assert "adds at most 5% to the risk" in (tmp_path / "report.html").read_text()
     assert portfolio("--risk", "0.05")["reused"] == 3
     assert portfolio("--max-increase", "0.1")["reused"] == 0
 
@@ -97,7 +139,7 @@ def test_the_procedure_begins_as_advise_does_and_then_follows_its_own_quota():
     assert first[0] == jp.advise(TABLE[:-1], evidence=False).quota
     second, memory = procedure(catch, index, memory)
     afresh = jp.advise(TABLE, last_quota=float(first[0]), evidence=False)
-    assert second[0] == pytest.approx(afresh.quota, rel=0.1)  # Within a rung.
+    assert second[0] == pytest.approx(afresh.quota, rel=0.03)
     assert not procedure.unconverged(memory).any()
 
 
@@ -113,10 +155,12 @@ def test_an_updated_fit_has_the_posterior_of_a_fresh_one(advice):
 
 
 @pytest.mark.slow
-def test_the_study_pairs_each_replicate_with_that_of_the_advice(data, tmp_path):
-    sizes = ["--stocks", "pol", "--replicates", "2", "--years", "2"]
-    precautionary.main(["--data", str(data), "--out", str(tmp_path), *sizes])
-    catch = pd.read_csv(tmp_path / "replicates.csv").groupby("procedure")["mean_catch_over_msy"].mean()
-    extra_catch = pd.read_csv(tmp_path / "overview.csv").set_index("procedure")["mean_catch_over_msy_less_advice"]
-    assert catch["percentile rule"] != pytest.approx(catch["advice"], rel=0.01)
-    assert extra_catch.tolist() == pytest.approx([0, catch["percentile rule"] - catch["advice"]])
+def test_the_quick_procedure_gives_about_the_quota_of_advise(advice):
+    catch, index = (TABLE[column].to_numpy()[None] for column in ("catch", "index"))
+    rule = jp.PrecautionaryRule()
+    quota, memory = rule(catch, index, None)
+    assert quota[0] == pytest.approx(advice.quota, rel=0.2)
+    assert not rule.unconverged(memory).any()
+    bolder = jp.PrecautionaryRule({"share": 2 * rule.constants["share"]})
+    wanted = jp.advise(advice.fit, bolder, evidence=False).wanted
+    assert wanted == pytest.approx(advice.wanted * 2 ** rule.constants["gain"])

@@ -73,7 +73,8 @@ def test_a_procedure_keeps_its_interval_and_is_told_to_miss_the_newest_survey(fi
 
 def test_when_the_limit_on_cuts_gives_way_the_reason_says_so(fit):
     advice = quick(fit, jp.ConstantCatch(101.5), last_quota=2000)
-    assert (advice.quota, advice.set_by) == (pytest.approx(101.5), "limit on risk")
+    assert advice.set_by == "limit on risk" and advice.quota < 0.7 * 2000
+    assert advice.risk - advice.unfished_risk == pytest.approx(0.05, abs=0.002)
     assert "The limit on cuts gives way" in advice.reason
 
 
@@ -134,8 +135,8 @@ def test_a_fit_with_no_risks_has_its_pomdps_quota_within_the_limits_on_change(mo
     assert (held.wanted, held.lower, held.upper, held.risk) == (last, None, free.upper, None)
     assert "Only the change of quota is limited" in jp.write_report(held, tmp_path).read_text()
     assert quick(fitted, last_quota=2 * last).quota == pytest.approx(1.4 * last)
-    assert quick(fitted, last_quota=2 * last, limit=1).quota == last  # The stock then counts as low.
-    assert quick(fitted, last_quota=0).quota == pytest.approx(free.msy / 2)
+    assert quick(fitted, last_quota=2 * last, limit=1).quota == last  # The limit on cuts then fades.
+    assert quick(fitted, last_quota=0).quota == pytest.approx(free.msy / 10 * min(free.b_ratio, 1) ** 2)
     assert quick(fitted, last_quota=0, max_increase=math.inf).lower == free.lower
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxpomdp as jp
-from jaxpomdp.ecology.growth import CURVES
+from jaxpomdp.ecology.growth import CURVES, bent
 from jaxpomdp.ecology.reference_points import MaximumYield
 
 
@@ -38,3 +38,8 @@ def test_pella_tomlinson_joins_fox_and_the_logistic_curve_smoothly():
         return jp.PellaTomlinson(0.4, 1.0, m)(size).sum()
 
     assert jax.grad(total)(1.0) == pytest.approx(float(total(1.001) - total(0.999)) / 0.002, rel=1e-5)
+
+
+def test_a_bent_curve_is_finite_for_a_stock_that_is_all_but_gone():
+    grow = bent(jp.BevertonHolt, {"r": 0.4, "K": 1e5, "density_power": 5.0})
+    assert grow(np.array([1e-90, 0.0])).tolist() == pytest.approx([1.4e-90, 0], abs=1e-95)

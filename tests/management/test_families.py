@@ -118,3 +118,21 @@ def test_the_default_family_is_varied_and_mostly_safe_if_it_is_not_fished():
     low, high = np.quantile(runs.stock[0, :, 0] / runs.b_msy, [0.1, 0.9])
     assert low < 0.5 < 1.5 < high
     assert np.quantile(runs.f_msy, 0.9) > 4 * np.quantile(runs.f_msy, 0.1)
+
+
+def test_the_wide_family_misreports_its_catches_and_has_short_gappy_indices():
+    seen = {}
+
+    def watching(catch, index, memory, is_survey):
+        seen.update(catch=catch, index=index, is_survey=is_survey)
+        return np.full(len(catch), 1e-3), None
+
+    watching.observes = "is_survey"
+    runs = jp.closed_loop(jp.StockFamily("wide"), {"": watching}, years=6, replicates=400, lag=0)
+    alive = runs.stock[0, :, -1] > 0
+    np.testing.assert_allclose(seen["catch"][alive, -5:], 1e-3, rtol=1e-6)  # The fleet reports its quota.
+    assert np.log(runs.catch[0, alive] / 1e-3).std() == pytest.approx(0.2 / 3**0.5, rel=0.1)
+    assert np.isnan(runs.index).mean() == pytest.approx(0.1, abs=0.025)
+    assert np.isnan(seen["index"][:, :12]).all() and seen["is_survey"][:, -1].mean() == pytest.approx(0.2, abs=0.06)
+    with pytest.raises(jp.InputError, match="unknown family 'narrow'"):
+        jp.StockFamily("narrow")

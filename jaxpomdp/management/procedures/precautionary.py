@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from jaxpomdp.assessment.samplers.proposal import Proposal
 from jaxpomdp.assessment.status import first_proposal, quick_status
-from jaxpomdp.errors import check_choice, check_count
+from jaxpomdp.errors import check_choice
 from jaxpomdp.management.formula import CatchFormula, ChangeLimit, Figures, Formula, HeldFit, Past, Recent
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, latest, records
@@ -44,34 +44,25 @@ class HeldRule(BuiltIn):
         return quota, quota
 
 
-class _Refit(NamedTuple):
-    """Each replicate's latest."""
+class _Memory(NamedTuple):
+    """Each replicate's latest quota and fit."""
 
+    quota: Quota
     fit: HeldFit
     proposal: Proposal
     converged: Bool[Array, " replicate"]
 
 
-class _Memory(NamedTuple):
-    quota: Quota
-    refit: _Refit
-    age: Int[Array, ""]  # Of that fit in years, at the next decision.
-
-
 @jit("absolute", work="scalars")
-def _refit_each(catch: Record, index: Record, proposal: Proposal, absolute: bool) -> _Refit:
-    """Groups of replicates take turns too, since in lockstep each would wait for the slowest fit."""
+def _refit(catch: Record, index: Record, proposal: Proposal, absolute: bool) -> tuple[HeldFit, Proposal, Array]:
+    """An optimiser's groups of replicates take turns too, since in lockstep each would wait for the slowest fit."""
 
     @jax.custom_batching.sequential_vmap
     def fit_all(*data: Any) -> Any:
         return for_each(lambda *own: quick_status(own[0], own[1], own[2], absolute), *data)
 
     status, proposal, converged = fit_all(catch, index, proposal)
-    return _Refit(HeldFit.of(status, Recent.of(index).level, absolute), proposal, converged)
-
-
-def _refit(catch: Record, index: Record, proposal: Proposal, absolute: bool) -> _Refit:
-    return jax.lax.stop_gradient(_refit_each(*jax.lax.stop_gradient((catch, index, proposal)), absolute))
+    return HeldFit.of(status, Recent.of(index).level, absolute), proposal, converged
 
 
 class PrecautionaryRule(BuiltIn):
@@ -86,7 +77,6 @@ class PrecautionaryRule(BuiltIn):
         max_increase: Likewise the largest rise.
         absolute: Whether the index is a survey of absolute biomass, in the units of the catch.
         interval: The years that a quota holds.
-        refit_years: The fewest years between fits. In between, the stock follows the index.
 
     Attributes:
         constants: All of them, by name.
@@ -96,7 +86,6 @@ class PrecautionaryRule(BuiltIn):
     limit: ChangeLimit
     absolute: bool = eqx.field(static=True)
     interval: int = eqx.field(static=True)
-    refit_years: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -106,7 +95,6 @@ class PrecautionaryRule(BuiltIn):
         max_increase: float = Mandate.max_increase,
         absolute: bool = False,
         interval: int = 1,
-        refit_years: int = 1,
     ) -> None:
         chosen = dataclasses.asdict(Formula())
         for name in constants or {}:
@@ -115,8 +103,7 @@ class PrecautionaryRule(BuiltIn):
         chosen |= constants or {}
         self.formula = Formula(**{name: checks.between(name, chosen[name], *ranges[name]) for name in chosen})
         self.limit = Mandate(max_decrease=max_decrease, max_increase=max_increase).change_limit
-        check_count("refit_years", refit_years)
-        self.absolute, self.interval, self.refit_years = bool(absolute), interval, refit_years
+        self.absolute, self.interval = bool(absolute), interval
 
     @property
     def constants(self) -> dict[str, float]:
@@ -131,7 +118,7 @@ class PrecautionaryRule(BuiltIn):
         Returns:
             A flag for each replicate.
         """
-        return ~memory.refit.converged
+        return ~memory.converged
 
     def __call__(self, catch: Record, index: Record, memory: _Memory | None) -> tuple[Quota, _Memory]:
         """The quota, and the memory for the next call."""
@@ -139,12 +126,10 @@ class PrecautionaryRule(BuiltIn):
         if memory is None:
             first = first_proposal(self.absolute)
             proposal = jax.tree.map(lambda values: jnp.broadcast_to(values, (len(catch), *values.shape)), first)
-            last_quota, refit, age = latest(catch), _refit(catch, index, proposal, self.absolute), jnp.int32(0)
         else:
-            last_quota, earlier, age = memory
-            is_due = age >= self.refit_years
-            refit = jax.lax.cond(is_due, lambda: _refit(catch, index, earlier.proposal, self.absolute), lambda: earlier)
-            age = jnp.where(is_due, 0, age)
-        held = HeldRule(self.formula, self.limit, refit.fit, Past.of(catch, index), self.interval)
-        quota = held.quota(Recent.of(index), last_quota)
-        return quota, _Memory(quota, refit, age + self.interval)
+            proposal = memory.proposal
+        refit = _refit(*jax.lax.stop_gradient((catch, index, proposal)), self.absolute)
+        fit, proposal, converged = jax.lax.stop_gradient(refit)
+        held = HeldRule(self.formula, self.limit, fit, Past.of(catch, index), self.interval)
+        quota = held.quota(Recent.of(index), latest(catch) if memory is None else memory.quota)
+        return quota, _Memory(quota, fit, proposal, converged)

@@ -83,7 +83,7 @@ def _on_calendar(tuned: TunedProcedure, series: Series) -> tuple[np.ndarray, ByY
         raise InputError(f"the procedure reads {tuned.series}, but the table has only {', '.join(by_label)}")
     years = np.arange(tuned.first_year - tuned.past.shape[1], series.quota_year)
     row = np.where(years >= series.year[0], years - series.year[0], -1)
-    return years, *(np.append(values, np.nan)[row] for values in (series.catch, by_label[tuned.series]))
+    return years, np.append(series.catch, np.nan)[row], np.append(by_label[tuned.series], np.nan)[row]
 
 
 def _reconciled(tuned: TunedProcedure, catch: ByYear, index: ByYear) -> tuple[ByYear, ByYear, list[str]]:

@@ -4,7 +4,6 @@ The command line lists them before JAX is configured, so this module may not imp
 """
 
 import importlib
-import os
 import pkgutil
 from typing import TYPE_CHECKING
 
@@ -15,13 +14,6 @@ if TYPE_CHECKING:
 def names() -> list[str]:
     """What `rule` may be, beside a procedure."""
     return [module.name for module in pkgutil.iter_modules(__path__)]
-
-
-def is_file(rule: object) -> bool:
-    """Whether `rule` stands for a saved procedure. A bare word that names no file is taken for a misspelt rule."""
-    if isinstance(rule, str):
-        return rule not in names() and (os.path.isfile(rule) or not rule.replace("-", "_").isidentifier())
-    return isinstance(rule, os.PathLike)
 
 
 def named(name: str) -> "Rule":

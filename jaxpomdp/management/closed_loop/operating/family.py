@@ -130,7 +130,8 @@ def wide_stock(key: Key[Array, ""], share: float = 1.0) -> Flawed:
     is_wide = own["is_wide"] < share
     is_survey = is_wide & (own["is_survey"] < 0.2)
     stock, crash = _age_structured(stock_key, is_survey, regime_sd=is_wide * own["regime_sd"], record=50)
-    history = jnp.where(is_wide & (own["boomed"] < 0.8), _boom_and_bust(history_key, own, crash), stock._history)
+    usual: Any = stock._history
+    history = jnp.where(is_wide & (own["boomed"] < 0.8), _boom_and_bust(history_key, own, crash), usual)
     return Flawed(
         eqx.tree_at(lambda model: model._history, stock, history),
         catch_sd=is_wide * own["catch_sd"],

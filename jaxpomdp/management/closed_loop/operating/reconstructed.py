@@ -26,14 +26,14 @@ _MSY_SPAN = 30.0  # A copy's MSY is sought within this factor of the mean catch.
 _NEEDED, _OPTIONAL = ("linf", "k", "a50"), ("t0", "steepness", "recruitment_sd")
 
 
-def aged_stock(life_history: dict[str, float], index_sd: float = 0.2) -> AgeStructured:
+def aged_stock(life_history: dict[str, Any], index_sd: float = 0.2) -> AgeStructured:
     """Unfished. Weight goes as the cube of length."""
     for name in life_history:
         check_choice("part of a life history", name, _NEEDED + _OPTIONAL)
     if missing := [name for name in _NEEDED if name not in life_history]:
         raise InputError(f"the life history has no {missing[0]}; it needs {', '.join(_NEEDED)}")
     options: dict[str, Any] = {"length_weight": (0.01, 3.0), "length": None, "history": [0.0], "index_sd": index_sd}
-    return AgeStructured.from_life_history(**life_history, **options)
+    return AgeStructured.from_life_history(**options | life_history)
 
 
 class _Copies(NamedTuple):
@@ -86,7 +86,7 @@ def _reconstruct(
 ) -> tuple[_Copies, StockYear]:
     chosen = np.linspace(0, len(fitted.draws.msy) - 1, _COPIES).round().astype(int)
     draws = jax.tree.map(lambda by_draw: by_draw[chosen], fitted.draws)
-    unfished = stock.start(jax.random.split(jax.random.key(0), _COPIES), len(catch) + 1)
+    unfished: Any = stock.start(jax.random.split(jax.random.key(0), _COPIES), len(catch) + 1)
     depletion = jnp.minimum(jnp.nan_to_num(draws.past_biomass[:, 0] / draws.capacity, nan=1), 1)
 
     def fished(scale: ByReplicate) -> tuple[Array, StockYear]:
@@ -105,6 +105,6 @@ def _reconstruct(
     scale = jnp.exp(bisect(shortfall, middle - np.log(_MSY_SPAN), middle + np.log(_MSY_SPAN)))
     numbers, years = fished(scale)
     without_error = years.index[-1] / unfished.future.index_error[-1]
-    data = (jnp.broadcast_to(values[:, None], (len(catch), _COPIES)) for values in (fitted.catch, fitted.index))
-    past = StockYear(scale[None] * years.stock[:-1], years.fishing[:-1], *data)
+    caught, index = (jnp.tile(values[:, None], _COPIES) for values in (fitted.catch, fitted.index))
+    past = StockYear(scale[None] * years.stock[:-1], years.fishing[:-1], caught, index)
     return _Copies(numbers[-1], scale, draws.catchability * draws.biomass / without_error), past
