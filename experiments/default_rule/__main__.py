@@ -29,7 +29,10 @@ def _search(arguments: argparse.Namespace) -> None:
         inputs = by_round[-1], number, arguments.stocks, arguments.steps
         found = _kept(arguments, "round", lambda inputs=inputs: pd.DataFrame([search.improved(*inputs)]), inputs)
         by_round.append(found.to_dict("records")[0])
-    table = pd.DataFrame(by_round).T.add_prefix("round_").assign(in_use=pd.Series(jp.PrecautionaryRule().constants))
+    columns = {f"round_{number}": found for number, found in enumerate(by_round)}
+    table = pd.DataFrame(
+        columns | {"adopted": search.adopted(by_round[-1]), "in_use": jp.PrecautionaryRule().constants}
+    )
     common.save_table(table.rename_axis("constant").reset_index(), arguments.out / "constants.csv")
 
 

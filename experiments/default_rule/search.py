@@ -31,8 +31,9 @@ FAMILY = jp.StockFamily(functools.partial(wide_stock, share=0.5))  # The other h
 START = dict.fromkeys(jp.PrecautionaryRule().constants, 0.5) | {"swing_power": 2.0, "gain": 0.2, "low_power": 1.0}
 _STEADINESS = 0.1  # What a change of catch costs, against the catch itself.
 # What a year below Blim costs; and each unit of log stock below 0.6 Bmsy, which shows a gradient the way out of a
-# collapse. These were set to hold the default family's risk just under 5%.
+# collapse.
 _BELOW_LIMIT, _DEPTH = 3.0, 3.0
+_BOLDER = 1.1  # Those charges leave the default family's risk well under 5%. This factor on the share uses more of it.
 _BLOCKS = 2  # Of a round's stocks, each with its own seed, which are recorded side by side.
 _WIDTH = 100  # Years, of the longest record.
 _FIT = (*Status._fields, "level", "response")  # The names under which a recorded fit is observed.
@@ -125,6 +126,11 @@ def improved(constants: Mapping[str, float], number: int, stocks: int, steps: in
     keys = jnp.concatenate([chance.split(replicate_keys(np.int32(seed), np.arange(each)), 2)[0] for seed in seeds])
     truth, start = _Replayed(jax.random.key_data(keys), jnp.asarray(fits)), jp.PrecautionaryRule(constants)
     return _optimised(truth, _OnRecordedFits(start), steps=steps, judged=stocks).rule.constants
+
+
+def adopted(found: Mapping[str, float]) -> dict[str, float]:
+    """The last round's constants, as they are used."""
+    return {name: round(value * (_BOLDER if name == "share" else 1), 2) for name, value in found.items()}
 
 
 def network(steps: int) -> jp.NeuralProcedure:

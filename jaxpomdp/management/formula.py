@@ -142,16 +142,16 @@ def _constant(value: float, low: float, high: float = math.inf) -> Any:
 class Formula(eqx.Module):
     """The defaults are those that `experiments/default_rule` finds. The upper bounds keep a quota steady."""
 
-    share: Float[Array, ""] = _constant(0.52, 0.01)
-    msy_weight: Float[Array, ""] = _constant(0.22, 0, 1)
-    index_power: Float[Array, ""] = _constant(0.58, 0)
-    status_power: Float[Array, ""] = _constant(0.44, 0)
-    rate_power: Float[Array, ""] = _constant(0.28, 0)
-    halving_swing: Float[Array, ""] = _constant(0.63, 0.05)
-    swing_power: Float[Array, ""] = _constant(3.0, 0.5)
+    share: Float[Array, ""] = _constant(0.57, 0.01)
+    msy_weight: Float[Array, ""] = _constant(0.16, 0, 1)
+    index_power: Float[Array, ""] = _constant(0.61, 0)
+    status_power: Float[Array, ""] = _constant(0.36, 0)
+    rate_power: Float[Array, ""] = _constant(0.27, 0)
+    halving_swing: Float[Array, ""] = _constant(0.55, 0.05)
+    swing_power: Float[Array, ""] = _constant(3.09, 0.5)
     gain: Float[Array, ""] = _constant(0.3, 0.02, 0.3)
-    low_power: Float[Array, ""] = _constant(1.5, 0, 1.5)
-    dip_power: Float[Array, ""] = _constant(0.68, 0, 1)
+    low_power: Float[Array, ""] = _constant(1.17, 0, 1.5)
+    dip_power: Float[Array, ""] = _constant(0.76, 0, 1)
 
     def working(self, figures: Figures, interval: int, caution: Any = 1.0) -> Working:
         """For a quota that holds for so many years. `caution` is the factor for risk."""

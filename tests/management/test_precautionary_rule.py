@@ -109,7 +109,7 @@ def test_every_limit_holds(**case):
 
 
 def test_the_limit_on_risk_acts_gradually_and_not_on_what_the_stock_would_do_unfished():
-    noisy = {"b_ratio": 0.8, "sigma_g": 0.4, "max_decrease": 1}
+    noisy = {"b_ratio": 0.8, "sigma_g": 0.5, "max_decrease": 1}
     assert forecasts.constant_catch(outlook(**noisy), 0).risk > 0.05
     risks = np.geomspace(0.003, 0.3, 25)
     decisions = [decide(outlook(**noisy, risk=risk)) for risk in risks]
