@@ -22,7 +22,7 @@ class Advice:
     """A quota and its evidence. Amounts are in the data's units, and values are discounted sums of catch.
 
     A *risk* is ICES's Prob1: the share of the next 50 years with the stock below the limit. The figures from
-    `below_limit` to `cost_of_limits` come with the limit on risk, and are simulated in 1,000 runs that each keep one
+    `below_limit` to `cost_of_limits` come with the limit on risk, and are simulated in 4,000 runs that each keep one
     draw of the posterior. If the fit did not converge, or the model predicts no surplus at any size, the quota and the
     figures that rest on it are None.
 

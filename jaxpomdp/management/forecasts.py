@@ -39,7 +39,7 @@ from jaxpomdp.numerics.threads import lazy
 from jaxpomdp.numerics.trees import choose
 from jaxpomdp.problems.limits import ChangeLimits
 
-DRAWS = 1000  # A simulated risk near 5% then has a standard error of at most 0.7 points.
+DRAWS = 4000  # A simulated risk near 5% then has a standard error of at most 0.35 points.
 SURVEYS = 24
 LONGEST_LAG = 3  # Years. A series that is older than this is taken to resume.
 _LARGEST_QUOTA = 2.0  # Of the MSY, or of the last quota if that is more.

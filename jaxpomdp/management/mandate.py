@@ -10,7 +10,7 @@ from typing import Any, Self
 from jaxpomdp.assessment.series import Series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import InputError, check_choice, check_count
-from jaxpomdp.formats.saved.storage import load
+from jaxpomdp.formats.saved.storage import Item, load
 from jaxpomdp.management import rules
 from jaxpomdp.management.closed_loop.operating.surplus_production import LIMIT
 from jaxpomdp.management.formula import ChangeLimit
@@ -42,7 +42,7 @@ class Basis(enum.StrEnum):
 
 
 def _saved_procedure(path: Any) -> Procedure:
-    if not callable(saved := load(path)):
+    if isinstance(saved := load(path), Item):
         raise InputError(
             f"the rule's file, {path}, holds a {type(saved).__name__}; it must hold a procedure, as from tune"
         )
