@@ -14,6 +14,7 @@ nav:
       - commands.md
       - folders.md
       - precautionary.md
+      - tuning.md
       - assessment.md
       - closed-loop.md
       - python.md
