@@ -119,13 +119,17 @@ def _optimised(truth: jp.OperatingModel, procedure: Any, **sizes: Any) -> Any:
     return best.policy
 
 
+def replayed(constants: Mapping[str, float], seeds: range, stocks: int) -> tuple[jp.OperatingModel, BuiltIn]:
+    """Record the loop with so many stocks under each seed. Give those stocks, and the rule that runs on their fits."""
+    fits = np.concatenate(list(in_threads(functools.partial(_recorded, constants, stocks), seeds)), axis=-1)
+    keys = jnp.concatenate([chance.split(replicate_keys(np.int32(seed), np.arange(stocks)), 2)[0] for seed in seeds])
+    return _Replayed(jax.random.key_data(keys), jnp.asarray(fits)), _OnRecordedFits(jp.PrecautionaryRule(constants))
+
+
 def improved(constants: Mapping[str, float], number: int, stocks: int, steps: int) -> dict[str, float]:
     """By the round with this number, which has stocks of its own."""
-    seeds, each = range(number * _BLOCKS, (number + 1) * _BLOCKS), stocks // _BLOCKS
-    fits = np.concatenate(list(in_threads(functools.partial(_recorded, constants, each), seeds)), axis=-1)
-    keys = jnp.concatenate([chance.split(replicate_keys(np.int32(seed), np.arange(each)), 2)[0] for seed in seeds])
-    truth, start = _Replayed(jax.random.key_data(keys), jnp.asarray(fits)), jp.PrecautionaryRule(constants)
-    return _optimised(truth, _OnRecordedFits(start), steps=steps, judged=stocks).rule.constants
+    truth, rule = replayed(constants, range(number * _BLOCKS, (number + 1) * _BLOCKS), stocks // _BLOCKS)
+    return _optimised(truth, rule, steps=steps, judged=stocks).rule.constants
 
 
 def adopted(found: Mapping[str, float]) -> dict[str, float]:

@@ -24,7 +24,7 @@ from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.solvers.constrained.solutions import ConstrainedPOMDPSolution
 from jaxpomdp.solvers.post_decision.action_tables import ActionTable
 
-_HALVINGS = 12  # Of the range in which the caution is sought.
+_HALVINGS = 10  # Of the range in which the caution is sought.
 
 
 class SetBy(enum.StrEnum):

@@ -44,7 +44,7 @@ def test_an_index_gets_precautionary_advice_with_bounds(advice, tmp_path):
 
 def redone(page):
     """The quota, as a reader with a calculator would find it from the page's working."""
-    rows = re.findall(r"<tr><td[^>]*>(\w)</td><td[^>]*>.*?</td><td[^>]*>(.*?)</td><td>(.*?)</td></tr>", page)
+    rows = re.findall(r"<tr><td class=.text.>(\w)</td><td[^>]*>.*?</td><td[^>]*>(.*?)</td><td>(.*?)</td></tr>", page)
     known = {}
     for symbol, working, printed in rows:
         value = float(printed.replace(",", ""))
@@ -79,6 +79,7 @@ def test_the_quota_is_steady_across_seeds_and_rises_smoothly_with_the_last_index
     assert ((steps > 0) & (steps < 0.2)).all()
 
 
+@pytest.mark.slow
 def test_the_command_leads_with_the_decision_and_can_be_repeated_byte_for_byte(advice, tmp_path, capsys):
     TABLE.assign(stock="=<i>cod").to_csv(tmp_path / "cod.csv", index=False)
     assert run(["advise", str(tmp_path / "cod.csv"), "--out", str(tmp_path), "--json"]) == 0

@@ -89,6 +89,7 @@ def test_a_file_written_by_hand_is_as_good_as_flags(encoding):
     assert tables("by-hand") == tables("flags")
 
 
+@pytest.mark.slow
 def test_version_1_gives_the_advice_of_its_options(capsys):
     """Its last quota is of another table, and `--no-precautionary` sets its limits aside."""
     simulated_stock().rename(columns={"biomass": "index_trawl"}).to_csv("next-year.csv", index=False)

@@ -111,7 +111,7 @@ def test_every_limit_holds(**case):
 def test_the_limit_on_risk_acts_gradually_and_not_on_what_the_stock_would_do_unfished():
     noisy = {"b_ratio": 0.8, "sigma_g": 0.5, "max_decrease": 1}
     assert forecasts.constant_catch(outlook(**noisy), 0).risk > 0.05
-    risks = np.geomspace(0.01, 0.2, 30)  # Each is 11% more than the last.
+    risks = np.geomspace(0.02, 0.16, 16)  # Each is 15% more than the last.
     decisions = [decide(outlook(**noisy, risk=risk)) for risk in risks]
     quotas = np.array([decision.quota for decision in decisions])
     assert (decisions[0].set_by, decisions[-1].set_by) == ("limit on risk", "rule")

@@ -15,7 +15,7 @@ from jaxpomdp.formats.text import amount, list_years
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
 from jaxpomdp.management.closed_loop.manager import Manager
 from jaxpomdp.management.mandate import Mandate
-from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record
+from jaxpomdp.management.procedures.protocol import BuiltIn, Procedure, Quota, Record
 from jaxpomdp.management.procedures.recurrent import NeuralProcedure
 from jaxpomdp.numerics.parameters import parameter
 
@@ -30,7 +30,7 @@ class TunedProcedure(BuiltIn):
 
     `jaxpomdp tune` writes one, and `load` reads it. As the `rule` of `advise` it keeps its own limits and interval.
 
-    Attributes:
+    Args:
         procedure: The procedure itself.
         title: Its kind, in words.
         series: The table's column that it reads.
@@ -41,7 +41,7 @@ class TunedProcedure(BuiltIn):
         tested: The least and the most of each, in the central 95% of the simulated runs of each managed year.
     """
 
-    procedure: Any = eqx.field(metadata=parameter())
+    procedure: Procedure = eqx.field(metadata=parameter())
     title: str = eqx.field(static=True)
     series: str = eqx.field(static=True)
     first_year: int = eqx.field(static=True)
@@ -53,7 +53,7 @@ class TunedProcedure(BuiltIn):
     @property
     def interval(self) -> int:
         """The years that a quota holds."""
-        return self.procedure.interval
+        return getattr(self.procedure, "interval", 1)
 
     def __call__(self, catch: Record, index: Record, memory: Any) -> tuple[Quota, Any]:
         """The quota, and the memory for the next call."""

@@ -62,7 +62,10 @@ def test_every_stored_file_opens(path):
         assert journal.read_entry(path)
     else:
         stored = jp.load(path)
-        assert isinstance(getattr(stored, "problem", stored), jp.MDP | jp.POMDP | jp.NeuralPolicy | jp.NeuralProcedure)
+        assert isinstance(
+            getattr(stored, "problem", stored),
+            jp.MDP | jp.POMDP | jp.NeuralPolicy | jp.NeuralProcedure | jp.TunedProcedure,
+        )
 
 
 def test_version_1_files_still_open():
