@@ -101,8 +101,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=300, help="of each round")
     parser.add_argument("--network-steps", type=int, default=700)
     parser.add_argument("--replicates", type=int, default=1000, help="of each family; a twentieth for each other case")
-    parser.add_argument("--advice-replicates", type=int, default=16)
-    parser.add_argument("--advice-years", type=int, default=search.YEARS)
+    parser.add_argument("--advice-replicates", type=int, default=10)
+    parser.add_argument("--advice-years", type=int, default=30)
     common.run(study, parser, argv)
 
 

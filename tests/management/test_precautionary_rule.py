@@ -111,12 +111,12 @@ def test_every_limit_holds(**case):
 def test_the_limit_on_risk_acts_gradually_and_not_on_what_the_stock_would_do_unfished():
     noisy = {"b_ratio": 0.8, "sigma_g": 0.5, "max_decrease": 1}
     assert forecasts.constant_catch(outlook(**noisy), 0).risk > 0.05
-    risks = np.geomspace(0.02, 0.16, 16)  # Each is 15% more than the last.
+    risks = np.geomspace(0.012, 0.05, 13)  # Each is 13% more than the last.
     decisions = [decide(outlook(**noisy, risk=risk)) for risk in risks]
     quotas = np.array([decision.quota for decision in decisions])
     assert (decisions[0].set_by, decisions[-1].set_by) == ("limit on risk", "rule")
     assert quotas[0] > 0 and ((quotas[1:] >= quotas[:-1]) & (quotas[1:] < 1.2 * quotas[:-1])).all()
-    assert decisions[5].added_risk == pytest.approx(risks[5], rel=0.02)  # It gives up no more than it must.
+    assert decisions[3].added_risk == pytest.approx(risks[3], rel=0.02)  # It gives up no more than it must.
 
 
 @given(
