@@ -10,6 +10,7 @@ _RECORDS = (
     "jaxpomdp.management.closed_loop.operating.protocol.StockYear",
     "jaxpomdp.management.closed_loop.operating.protocol.StockStart",
     "jaxpomdp.management.closed_loop.environment.ManagedYear",
+    "jaxpomdp.management.procedures.tuned.TunedProcedure",
     "jaxpomdp.simulation.environments.Step",
 )
 

@@ -1,6 +1,7 @@
 """Find the precautionary rule's constants, and judge it on stocks that the search never saw."""
 
 import argparse
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -24,11 +25,11 @@ def _kept(arguments: argparse.Namespace, name: str, make: Callable[[], pd.DataFr
 
 
 def _search(arguments: argparse.Namespace) -> None:
-    by_round = [search.START]
-    for number in range(arguments.rounds):
-        inputs = by_round[-1], number, arguments.stocks, arguments.steps
-        found = _kept(arguments, "round", lambda inputs=inputs: pd.DataFrame([search.improved(*inputs)]), inputs)
-        by_round.append(found.to_dict("records")[0])
+    def after_round(constants: dict[str, float], number: int) -> dict[Any, float]:
+        inputs = constants, number, arguments.stocks, arguments.steps
+        return _kept(arguments, "round", lambda: pd.DataFrame([search.improved(*inputs)]), inputs).iloc[0].to_dict()
+
+    by_round = list(itertools.accumulate(range(arguments.rounds), after_round, initial=search.START))
     columns = {f"round_{number}": found for number, found in enumerate(by_round)}
     table = pd.DataFrame(
         columns | {"adopted": search.adopted(by_round[-1]), "in_use": jp.PrecautionaryRule().constants}

@@ -54,6 +54,10 @@ class Proposal(NamedTuple):
         centres = centre[None] + sd[None] * offsets.astype(dtype)
         return cls(xp.full(components, 1 / components, dtype), centres, root, inverse, xp.zeros((), dtype))
 
+    def repeated(self, count: int, dtype: Any) -> Self:
+        """For each of so many replicates, along a new first axis."""
+        return jax.tree.map(lambda values: jnp.broadcast_to(values.astype(dtype), (count, *values.shape)), self)
+
     def sample(self, key: PRNGKeyArray, count: int) -> Points:
         """Each point has the mixture's distribution, and together they cover it more evenly than by chance."""
         parameters = self.centre.shape[1]

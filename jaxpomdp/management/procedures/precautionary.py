@@ -123,11 +123,9 @@ class PrecautionaryRule(BuiltIn):
     def __call__(self, catch: Record, index: Record, memory: _Memory | None) -> tuple[Quota, _Memory]:
         """The quota, and the memory for the next call."""
         catch, index = map(jnp.asarray, records(catch, index))
-        if memory is None:
-            first = first_proposal(self.absolute)
-            proposal = jax.tree.map(lambda values: jnp.broadcast_to(values, (len(catch), *values.shape)), first)
-        else:
-            proposal = memory.proposal
+        proposal = (
+            first_proposal(self.absolute).repeated(len(catch), catch.dtype) if memory is None else memory.proposal
+        )
         refit = _refit(*jax.lax.stop_gradient((catch, index, proposal)), self.absolute)
         fit, proposal, converged = jax.lax.stop_gradient(refit)
         held = HeldRule(self.formula, self.limit, fit, Past.of(catch, index), self.interval)

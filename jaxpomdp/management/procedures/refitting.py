@@ -120,10 +120,7 @@ class AssessedHockeyStick(BuiltIn):
         """The quota, and the memory for the next call."""
         catch, index = records(catch, index)
         if memory is None:
-            first = Proposal.independent(*self.priors, components=1)
-            proposal = jax.tree.map(
-                lambda values: jnp.broadcast_to(values.astype(catch.dtype), (len(catch), *values.shape)), first
-            )
+            proposal = Proposal.independent(*self.priors, components=1).repeated(len(catch), catch.dtype)
         else:
             proposal = memory.proposal
         return _decide_each(self, catch, index, proposal)
