@@ -24,7 +24,8 @@ from jaxpomdp.numerics.compiling import jit
 from jaxpomdp.solvers.constrained.solutions import ConstrainedPOMDPSolution
 from jaxpomdp.solvers.post_decision.action_tables import ActionTable
 
-_HALVINGS = 10  # Of the range in which the caution is sought.
+_TOLERANCE = 1e-3  # Of the caution itself, since the quota can be in proportion to it.
+_MOST_HALVINGS = 20  # Of the range in which the caution is sought.
 
 
 class SetBy(enum.StrEnum):
@@ -146,7 +147,10 @@ def within_limits(outlook: Outlook, recommended: Recommendation) -> Course:
     if (course := _course(outlook, recommended, 1.0)).added_risk <= risk or recommended.is_final:
         return course
     safe = _course(outlook, recommended, 0.0)
-    for halving in range(1, _HALVINGS + 1):
-        if (bolder := _course(outlook, recommended, safe.caution + 2**-halving)).added_risk <= risk:
+    for halving in range(1, _MOST_HALVINGS + 1):
+        step = 2**-halving
+        if (bolder := _course(outlook, recommended, safe.caution + step)).added_risk <= risk:
             safe = bolder
+        if step <= _TOLERANCE * safe.caution:
+            break
     return safe
