@@ -75,7 +75,7 @@ def test_when_the_limit_on_cuts_gives_way_the_reason_says_so(fit):
     advice = quick(fit, jp.ConstantCatch(101.5), last_quota=2000)
     assert advice.set_by == "limit on risk" and advice.quota < 0.7 * 2000
     assert advice.risk - advice.unfished_risk == pytest.approx(0.05, abs=0.002)
-    assert "The limit on cuts gives way" in advice.reason
+    assert "would raise that to 1,400. The limit on cuts gives way" in advice.reason
 
 
 def test_a_procedures_bad_quota_is_refused(fit):

@@ -65,10 +65,14 @@ def _within_limits(decision: Decision) -> str:
     if recommended.is_final:
         return "It was tested with limits of its own, so no others alter it."
     if decision.set_by is SetBy.RISK:
-        yields = " The limit on cuts gives way." * (quota < brief.outlook.allowed().least)
-        return (
-            f"{would}, but the quota is set so that fishing adds at most {percent(mandate.risk)} to the risk.{yields}"
-        )
+        least = brief.outlook.allowed().least
+        safe = f"the quota is set so that fishing adds at most {percent(mandate.risk)} to the risk"
+        if recommended.quota < least:
+            return (
+                f"{would}, and the limit on cuts would raise that to {amount(least)}. The limit on cuts gives way: "
+                f"{safe}."
+            )
+        return f"{would}, but {safe}." + " The limit on cuts gives way." * (quota < least)
     if decision.set_by is SetBy.RISES:
         if quota > (1 + mandate.max_increase) * brief.last_quota * (1 + 1e-6):
             return f"{would}, but a fishery that is closed, or nearly so, reopens at no more than a tenth of the MSY."
