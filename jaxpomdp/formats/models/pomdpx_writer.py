@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpomdp.formats.models.overlay import merge_into_wildcards
-from jaxpomdp.formats.models.spelling import format_numbers, legal_names
+from jaxpomdp.formats.models.spelling import format_rows, legal_names
 from jaxpomdp.problems.grids import Labels
 from jaxpomdp.problems.models import MDP, POMDP, Problem
 from jaxpomdp.problems.observations import MixedObservability
@@ -55,7 +55,7 @@ def _whole_table_entry(tag: str, table: np.ndarray) -> Iterator[str]:
             table = first_slice
             marks[axis] = "*"
     yield f"<Entry><Instance>{' '.join(marks)}</Instance><{tag}>"
-    yield from map(format_numbers, table.reshape(-1, table.shape[-1]))
+    yield from format_rows(np.asarray(table, float).reshape(-1, table.shape[-1]))
     yield f"</{tag}></Entry>"
 
 

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -11,6 +11,7 @@ from jaxpomdp.problems.grids import Labels
 
 QUOTED_LENGTH = 40  # An error quotes at most this much of a word.
 _MAX_DIGITS = 18  # The most that always fit in an int64.
+_CELLS_AT_ONCE = 100_000  # Of a table that is being written.
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _KEYWORDS = {
     *("discount", "values", "states", "actions", "observations", "start", "include", "exclude", "reset"),
@@ -33,12 +34,20 @@ def parse_numbers(words: Sequence[str]) -> tuple[Float[np.ndarray, " word"], int
     return values, int(invalid[0]) if invalid.size else None
 
 
+def format_rows(table: Float[np.ndarray, "row column"]) -> Iterator[str]:
+    """A line for each row, of numbers between spaces, each in the shortest spelling that reads back as itself."""
+    rows_at_once = max(_CELLS_AT_ONCE // max(table.shape[1], 1), 1)
+    for first in range(0, len(table), rows_at_once):
+        # Most tables repeat a few values, so each distinct one is formatted only once.
+        block = table[first : first + rows_at_once]
+        distinct, position = np.unique(block.ravel(), return_inverse=True)
+        spellings = np.array([repr(value) for value in distinct.tolist()], object)
+        yield from map(" ".join, spellings[position].reshape(block.shape).tolist())
+
+
 def format_numbers(values: ArrayLike) -> str:
-    """Numbers between spaces, each in the shortest spelling that reads back as the same float64."""
-    # Most rows repeat a few values, so each distinct one is formatted only once.
-    distinct, position = np.unique(np.asarray(values, float).ravel(), return_inverse=True)
-    spellings = np.array([repr(value) for value in distinct.tolist()], object)
-    return " ".join(spellings[position].tolist())
+    """All on one line, as float64."""
+    return next(format_rows(np.asarray(values, float).reshape(1, -1)))
 
 
 def legal_names(kind: str, names: Labels) -> Labels:

@@ -14,6 +14,7 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.formats.models.overlay import Overlay
 from jaxpomdp.formats.models.pomdp_reader import read_pomdp
 from jaxpomdp.formats.models.pomdpx_reader import read_pomdpx
+from jaxpomdp.formats.models.spelling import format_rows
 from tests.helpers import small_harvest
 
 HEAD = "discount: 0.9\nvalues: cost\nstates: low mid high\nactions: wait cut\nobservations: 2\n"
@@ -241,3 +242,9 @@ def test_damaged_files_are_refused_or_give_a_valid_problem(read, text):
             np.testing.assert_allclose(np.asarray(problem.transition).sum(2), 1)
             accepted += 1
     assert 0 < accepted < 750
+
+
+@pytest.mark.parametrize("shape", [(70_001, 3), (2, 100_001)])
+def test_a_table_larger_than_a_block_is_spelt_whole_and_in_order(shape):
+    table = np.random.default_rng(0).integers(1000, size=shape) / 7
+    assert list(format_rows(table)) == [" ".join(map(repr, row)) for row in table.tolist()]
