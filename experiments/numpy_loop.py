@@ -81,7 +81,7 @@ def run(
         if managed >= 0 and managed % 2 == 0:
             trend = index[year - 3 : year - 1].mean(0) / index[year - 6 : year - 3].mean(0)
             buffer = 0.8 if managed % 4 == 0 else 1
-            quota = np.clip(catch[year - 2] * trend * buffer, 0.8 * quota, 1.2 * quota)
+            quota = quota * np.clip(trend, 0.8, 1.2) * buffer
         fishing = history[year] if managed < 0 else _fishing_for(stock, numbers, quota)
         by_age = fishing * stock.selectivity
         total = stock.mortality + by_age

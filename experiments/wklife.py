@@ -2,19 +2,22 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import pandas as pd
 
 import jaxpomdp as jp
 from experiments import common, reference_data
+from jaxpomdp.management.indicators import trend
+from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, latest
 
 HISTORIES = ("one-way", "random")
 REFERENCE_POINTS = {"msy": "msy", "f_msy": "fmsy", "b_msy": "ssbmsy", "f_crash": "fcrash"}  # Our names, and theirs.
 _ICES_RECORD = 51  # Years, from which their rfb rule takes the lowest index. The percentile rule is given 40.
 _TITLES = {
-    "2over3": "2 over 3",
-    "rfb": "rfb",
+    "2over3": "Fischer's 2 over 3",
+    "rfb": "Fischer's rfb",
     "percentile": "Percentile rule",
     "none": "No fishing",
 }
@@ -35,10 +38,25 @@ def operating_model(stock: Any, history: str = "one-way", record: int = 40) -> j
     )
 
 
+class FischerTwoOverThree(BuiltIn):
+    """Unlike ICES's, it multiplies the catch of the last index's year, and cuts for precaution before the cap."""
+
+    interval: ClassVar[int] = 2
+    observes: ClassVar[tuple[str]] = ("poor_status",)
+
+    def __call__(self, catch: Record, index: Record, memory: Any, poor_status: Record) -> tuple[Quota, Any]:
+        """The memory is the last quota, and whether that had the cut, which rules one out now."""
+        last, was_cut = (latest(catch), jnp.zeros(len(catch), bool)) if memory is None else memory
+        is_cut = (latest(poor_status, otherwise=1.0) > 0) & ~was_cut
+        wanted = latest(catch, otherwise=last, known_in=index) * trend(index) * jnp.where(is_cut, 0.8, 1)
+        quota = jnp.clip(wanted, 0.8 * last, 1.2 * last)
+        return quota, (quota, is_cut)
+
+
 def ices_rules() -> dict[str, Any]:
-    """As they were simulated, which for rfb is not quite as ICES now applies it."""
+    """As Fischer and others simulated them, which is not quite as ICES applies them."""
     rfb = jp.RbRule(1.0, lengths=True, max_decrease=None, max_increase=None, base="catch")
-    return {"2over3": jp.TwoOverThree(status=True), "rfb": rfb}
+    return {"2over3": FischerTwoOverThree(), "rfb": rfb}
 
 
 def reference_points(stocks: pd.DataFrame) -> pd.DataFrame:

@@ -102,6 +102,7 @@ from .solvers.stopping import Progress as Progress
 __version__: str
 from .management.closed_loop.environment import ManagedYear as ManagedYear
 from .management.closed_loop.operating.family import StockFamily as StockFamily
+from .management.procedures.empirical import ChrRule as ChrRule
 from .management.procedures.empirical import HarvestRateRule as HarvestRateRule
 from .management.procedures.precautionary import PrecautionaryRule as PrecautionaryRule
 from .management.procedures.recurrent import NeuralProcedure as NeuralProcedure

@@ -1,6 +1,6 @@
 """One stock's assessment as it is reported: its fit, its tables and the warnings about them."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -61,15 +61,15 @@ class Assessment(NamedTuple):
         escapement = summarised(history.biomass)["median"] - np.nan_to_num(history.catch)
         observed = max(float(np.nanmin(escapement)), 0.0), float(np.nanmax(escapement))
         checked = Evidence({"observed_range": observed}, self.tables, self.warnings)
-        if decision.quota is None:
+        brief = decision.brief
+        if decision.quota is None or brief.no_forecast:
             return checked
 
-        present, (msy, b_msy, _) = self.posterior.present, history.reference
-        usable = (msy > 0) & ((present.biomass > 0) | ~present.biomass.any())
-        low, estimate, high = map(float, summarised(present.biomass[usable]).values())
-        by_draw = {"b_ratio": present.biomass / b_msy, "msy": msy, "capacity": present.capacity}
+        start, draws = brief.start, brief.start.truth.draws
+        low, estimate, high = map(float, summarised(start.biomass).values())
+        by_draw: dict[str, Any] = {"b_ratio": start.b_ratio, "msy": draws.msy, "capacity": draws.capacity}
         figures: dict[str, object] = {"estimate": estimate, "interval": (low, high)}
-        figures |= {name: float(np.median(values[usable])) for name, values in by_draw.items()}
+        figures |= {name: float(np.median(values)) for name, values in by_draw.items()}
         if decision.course is None and decision.recommended.policies:  # The POMDP's policy, with no limits.
             (policy,) = decision.recommended.policies
             figures |= {"lower": max(float(policy.lower), 0.0), "upper": float(policy.upper)}

@@ -85,7 +85,7 @@ class Testbed:
         if design.index is not None:
             followed_series(stock.series, design.index)
 
-        assessed = Assessment.of(stock.fitted(), peels=0)
+        assessed = Assessment.of(stock.fitted(Mandate()), peels=0)
         truth, warnings = condition(assessed.posterior, design.index, limit=mandate.limit)
         warnings = [*assessed.warnings, *warnings, *_about_design(design, truth, len(assessed.history.series))]
         if design.life_history is not None:

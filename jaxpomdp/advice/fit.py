@@ -16,7 +16,7 @@ from jaxpomdp.assessment.api import fit_stocks
 from jaxpomdp.assessment.diagnostics.adequacy import convergence_check, diagnose, scale_check
 from jaxpomdp.assessment.diagnostics.retrospective import PEELS
 from jaxpomdp.assessment.history import summarised
-from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.assessment.posterior import Posterior, Unfitted
 from jaxpomdp.assessment.priors import GivenPriors
 from jaxpomdp.assessment.reading import check_names, distinct_notes, read_series
 from jaxpomdp.assessment.series import Series
@@ -66,7 +66,7 @@ class Fit(Dynamics):
         draws: For a fit of one stock, each parameter's draws in the data's units, with axes `[chain, draw]`.
     """
 
-    _results: Mapping[str, Posterior | str]  # A string says why there is no posterior.
+    _results: Mapping[str, Posterior | Unfitted | str]  # A string says why a stock could not be read.
     _notes: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # On how each stock was read.
     _record: RunRecord = dataclasses.field(default_factory=lambda: RunRecord("fit"))
 
@@ -81,7 +81,7 @@ class Fit(Dynamics):
 
         A single best fit has converged if the gradient there is zero.
         """
-        return all(not isinstance(result, str) and result.converged for result in self._results.values())
+        return all(isinstance(result, Posterior) and result.converged for result in self._results.values())
 
     @property
     def draws(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
@@ -98,10 +98,10 @@ class Fit(Dynamics):
         """
         rows: list[dict[str, Any]] = []
         for stock, result in self._results.items():
-            if isinstance(result, str):
-                rows.append({"stock": stock, "status": "failed", "reason": result})
-            else:
+            if isinstance(result, Posterior):
                 rows += _summary_rows(stock, result)
+            else:
+                rows.append({"stock": stock, "status": "failed", "reason": str(result)})
         return pd.DataFrame(rows, columns=_COLUMNS).astype({"divergences": "Int64"})
 
     def reference_points(self) -> pd.DataFrame:
@@ -267,7 +267,7 @@ class Fit(Dynamics):
 
     def _for_each_stock(self, table_of: Callable[[Posterior], pd.DataFrame]) -> pd.DataFrame:
         """The stocks' tables as one, with a warning for any stock that is left out or cannot be trusted."""
-        fitted = {stock: result for stock, result in self._results.items() if not isinstance(result, str)}
+        fitted = {stock: result for stock, result in self._results.items() if isinstance(result, Posterior)}
         if not fitted:
             raise InputError(f"no stock could be fitted; {self.stocks[0]}: {self._results[self.stocks[0]]}")
         if failed := [stock for stock in self.stocks if stock not in fitted]:
@@ -283,12 +283,18 @@ class Fit(Dynamics):
 
     def _reading_notes(self) -> list[str]:
         """Likewise, how its table was read."""
-        series, sigma_m = self._posterior.series, self._posterior.settings.sigma_m
+        series, sigma_m = self._result.data, self._result.settings.sigma_m
         note = f"Past surveys have the errors of the cv column; future ones, and any without a cv, have {sigma_m:g}."
         return self._notes.get(self.stocks[0], []) + [note] * (not series.indices and not np.isnan(series.cv).all())
 
     @property
     def _posterior(self) -> Posterior:
+        if isinstance(result := self._result, Unfitted):
+            raise InputError(f"{self.stocks[0]}: {result}")
+        return result
+
+    @property
+    def _result(self) -> Posterior | Unfitted:
         if len(self._results) != 1:
             raise InputError(f"this fit holds {len(self._results)} stocks; pick one, as in fit[{self.stocks[0]!r}]")
         ((stock, result),) = self._results.items()

@@ -13,14 +13,13 @@ import pandas as pd
 
 from jaxpomdp.advice.advise import explain
 from jaxpomdp.advice.fit import Fit
-from jaxpomdp.assessment.api import fit_stock
 from jaxpomdp.assessment.reading import check_names, distinct_notes, read_series
 from jaxpomdp.assessment.series import Series, TooShortError
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.ecology.rules import ConstantFraction
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.stocks.reader import Source
-from jaxpomdp.management.decision import decide
+from jaxpomdp.management.decision import decide, fit_for
 from jaxpomdp.management.mandate import Basis, Mandate
 from jaxpomdp.management.planning.surveyed import SolvedStock, is_worthless
 from jaxpomdp.numerics import devices, digests, threads
@@ -114,7 +113,7 @@ def _beside_rules(solved: SolvedStock) -> Record:
 
 def _compute_record(series: Series, settings: FitSettings, mandate: Mandate) -> Record:
     """The advice, without its full evidence."""
-    posterior = fit_stock(series, settings)
+    posterior = fit_for(series, settings, mandate)
     decision = decide(posterior, mandate)
     advice = explain(Fit({"": posterior}), decision)
     if advice.quota is None:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxpomdp.assessment.api import fit_stock
-from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.assessment.posterior import Posterior, Unfitted
 from jaxpomdp.assessment.reading import StockSeries, check_names
 from jaxpomdp.assessment.series import Index, Series
 from jaxpomdp.assessment.settings import FitSettings
@@ -18,6 +18,7 @@ from jaxpomdp.management.limits import SetBy
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.protocol import ReplicateError, records
 from jaxpomdp.numerics.threads import in_threads
+from jaxpomdp.runs.settings import FORECAST
 
 ByYear = Float[np.ndarray, " year"]
 
@@ -46,6 +47,13 @@ class RepeatedAdvice:
     interval: int
     past: Series
     followed: str  # That survey's or index's column.
+
+    def __post_init__(self) -> None:
+        if self.mandate.rule == "rfb":
+            raise InputError(
+                "the rule rfb needs future lengths, which a fitted stock cannot give; give --without-advice, or test "
+                "jp.RbRule(0.95, lengths=True) on an age-structured stock"
+            )
 
     def unconverged(self, memory: list[_Advised]) -> Bool[np.ndarray, " replicate"]:
         """Tell whether the latest fits fell short.
@@ -83,11 +91,14 @@ class RepeatedAdvice:
         for name, values in (("catch", catch), ("index", index)):
             if (invalid := (values < 0) | np.isinf(values)).any():
                 raise InputError(f"its {name} has {values[invalid][0]:g}; it must be zero or more, or NaN if unknown")
-        series, mandate = self.past.continued(catch, self.followed, index), self.mandate
+        series, mandate = self.past.continued(catch, **{self.followed: index}), self.mandate
         if _was_emptied(series):
             return _Advised(0.0)
-        if last is not None and mandate.precautionary:
+        if last is not None:
             mandate = dataclasses.replace(mandate, last_quota=last.quota)
+        if mandate.is_empirical:
+            decision = decide(Unfitted(self.settings, series), mandate, last.memory if last else None)
+            return _Advised(decision.quota or 0.0, memory=decision.recommended.memory)
         posterior = fit_stock(series, self.settings, last.posterior if last else None)
         try:
             decision = decide(posterior, mandate, last.memory if last else None)
@@ -121,7 +132,9 @@ class AdviceProcedure(RepeatedAdvice):
         self, precautionary: bool | None = True, interval: int = 1, *, absolute: bool = False, **options: Any
     ) -> None:
         check_count("interval", interval)
-        deciding = {name: options.pop(name) for name in Mandate.__dataclass_fields__ if name in options}
+        deciding = {
+            name: options.pop(name) for name in Mandate.__dataclass_fields__.keys() - FORECAST if name in options
+        }
         settings = FitSettings.of(**options)
         mandate = Mandate.of(precautionary=precautionary, **deciding).held_for(interval, settings)
         mandate.check_for(settings)

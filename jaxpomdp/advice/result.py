@@ -8,12 +8,12 @@ import pandas as pd
 from jaxpomdp.advice.fit import Fit
 from jaxpomdp.formats.tables import records
 from jaxpomdp.management.brief import Rule
-from jaxpomdp.management.mandate import Basis
+from jaxpomdp.management.mandate import Basis, Mandate
 from jaxpomdp.runs.settings import RunRecord
 
 _LONG_TABLES = (
     *("history", "growth", "next_survey", "hindcast", "projections"),
-    *("trajectories", "series", "retrospective", "rule"),
+    *("trajectories", "series", "retrospective", "rule", "previous_assessment"),
 )
 
 
@@ -21,10 +21,10 @@ _LONG_TABLES = (
 class Advice:
     """A quota and its evidence. Amounts are in the data's units, and values are discounted sums of catch.
 
-    A *risk* is ICES's Prob1: the share of the next 50 years with the stock below the limit. The figures from
-    `below_limit` to `cost_of_limits` come with the limit on risk, and are simulated in 4,000 runs that each keep one
-    draw of the posterior. If the fit did not converge, or the model predicts no surplus at any size, the quota and the
-    figures that rest on it are None.
+    A *risk* is ICES's Prob1: the share of the next 50 years with the stock below the limit. The figures from `risk` to
+    `cost_of_limits` come with the limit on risk, and are simulated in 4,000 runs that each keep one draw of the
+    posterior. If the fit did not converge, or the model predicts no surplus at any size, the figures that rest on it
+    are None. So is the quota, unless its rule needs no fit.
 
     Attributes:
         stock: The stock's name.
@@ -36,8 +36,8 @@ class Advice:
         set_by: "rule", "limit on rises", "limit on cuts", "limit on risk", "closure" or "failed fit".
         reason: The same, in a sentence.
         status: "precautionary"; "rebuilding" if the stock is probably below the limit; "limited change" if the fit
-            has no risks; "no surplus"; or "unconverged". With no limits, the rule's title, or why the POMDP's solver
-            stopped.
+            has no risks; "no surplus"; or "unconverged". With no limits or only its own, the rule's title, or why the
+            POMDP's solver stopped.
         estimate: The stock in that year: the posterior's median or, in the POMDP of a survey, the belief's mean.
         interval: Its 90% interval.
         b_ratio: The estimate of B/Bmsy in that year.
@@ -59,7 +59,7 @@ class Advice:
         warnings: Reasons for caution, in plain words.
         notes: How the table was read, and what is assumed of future surveys.
         options: The model, the limits and the grid that were used.
-        fit: The posterior.
+        fit: The posterior, or why there is none.
         tables: DataFrames, by the names of the report's CSV files.
     """
 
@@ -77,7 +77,7 @@ class Advice:
     b_ratio: float | None = None
     msy: float | None = None
     capacity: float | None = None
-    observed_range: tuple[float, float]
+    observed_range: tuple[float, float] | None = None
     outside_range: bool = False
     lower: float | None = None
     upper: float | None = None
@@ -95,6 +95,7 @@ class Advice:
     fit: Fit = dataclasses.field(repr=False)
     tables: dict[str, pd.DataFrame] = dataclasses.field(repr=False)
     _rule: Rule = dataclasses.field(repr=False)
+    _mandate: Mandate = dataclasses.field(repr=False)
     _basis: Basis = dataclasses.field(repr=False)
     _has_evidence: bool = dataclasses.field(repr=False)
     _record: RunRecord = dataclasses.field(repr=False)

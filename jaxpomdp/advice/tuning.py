@@ -19,6 +19,7 @@ from jaxpomdp.management.closed_loop.performance import in_kobe_green
 from jaxpomdp.management.environments import environment
 from jaxpomdp.management.forecasts import Outlook
 from jaxpomdp.management.formula import Formula
+from jaxpomdp.management.indicators import TRIGGER_OVER_LOWEST
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.empirical import ConstantCatch, HarvestRateRule
 from jaxpomdp.management.procedures.protocol import Procedure
@@ -92,7 +93,7 @@ def _untuned(kind: str, testbed: Testbed) -> Procedure:
         return outlook.held_rule(Formula())
     rate, trigger = outlook.past.mean_catch / outlook.past.mean_index, np.nanmin(truth.index)
     limits = {name: mandate.limits[name] for name in ("max_decrease", "max_increase", "interval")}
-    return HarvestRateRule(rate / 2, 1.4 * float(trigger), **limits)  # Much as ICES sets them.
+    return HarvestRateRule(rate / 2, TRIGGER_OVER_LOWEST * float(trigger), **limits)  # Much as ICES sets them.
 
 
 def _limits(goal: Goal, risk: float, unfished: float) -> dict[str, float]:

@@ -13,7 +13,7 @@ from jaxpomdp.assessment.models.growth_draws import GrowthDraws
 from jaxpomdp.assessment.models.state_space import StateSpace
 from jaxpomdp.assessment.models.stock_model import StockModel, stock_model
 from jaxpomdp.assessment.models.trajectories import Trajectories, draw_trajectories
-from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.assessment.posterior import Posterior, Unfitted
 from jaxpomdp.assessment.priors import FISHING_PRESSURE, of_curve
 from jaxpomdp.assessment.samplers.estimate import estimate
 from jaxpomdp.assessment.series import Series
@@ -90,6 +90,7 @@ def fit_stock(
     unit, noise = 1.0 if series.indices else series.scale, "normal" if settings.is_additive else settings.noise
     return Posterior(
         settings=settings,
+        data=series,
         series=stock.series,
         draws=reported,
         prior_draws=_as_reported(stock.prior_draws, stock, settings),
@@ -101,16 +102,21 @@ def fit_stock(
     )
 
 
+def try_to_fit(series: Series, settings: FitSettings) -> Posterior | Unfitted:
+    """The posterior, or why there is none."""
+    try:
+        return fit_stock(series, settings)
+    except InputError as error:
+        return Unfitted(settings, series, str(error))
+
+
 def fit_stocks(
     stocks: Mapping[str, Series | str], settings: FitSettings, progress: Callable[[int, int], object]
-) -> dict[str, Posterior | str]:
-    """Side by side. A string says why a stock could not be read, or fitted."""
+) -> dict[str, Posterior | Unfitted | str]:
+    """Side by side. A string says why a stock could not be read."""
 
-    def posterior_or_reason(series: Series | str) -> Posterior | str:
-        try:
-            return series if isinstance(series, str) else fit_stock(series, settings)
-        except InputError as error:
-            return str(error)
+    def posterior_or_reason(series: Series | str) -> Posterior | Unfitted | str:
+        return series if isinstance(series, str) else try_to_fit(series, settings)
 
     results = {}
     with retracing.unchanging(settings):  # Nor is it traced for each stock.

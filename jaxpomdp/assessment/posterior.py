@@ -1,6 +1,7 @@
 """`Posterior`: one stock's fit, whichever model it is of, and the stock's past and present under each draw."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,12 +23,24 @@ from jaxpomdp.numerics.threads import lazy
 Draws = dict[str, Float[np.ndarray, "chain draw"]]
 
 
+class Unfitted(NamedTuple):
+    """A stock that has no posterior. A rule that needs none can still decide from its data."""
+
+    settings: FitSettings
+    data: Series
+    reason: str = "no fit was needed"
+
+    def __str__(self) -> str:
+        return self.reason
+
+
 @dataclasses.dataclass(frozen=True)
 class Posterior:
     """Amounts are in the data's units, and parameters have the user's names, in all but the last four fields."""
 
     settings: FitSettings
-    series: Series
+    data: Series  # As they were read.
+    series: Series  # The years that were fitted, with any timing that the settings give.
     draws: Draws
     prior_draws: dict[str, Float[np.ndarray, " draw"]]
     diagnostics: Diagnostics

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpomdp.assessment.priors import index_parameter_names, is_of_indices
-from jaxpomdp.assessment.series import Index, Series
+from jaxpomdp.assessment.series import Series
 from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.formats.stocks.reader import Source, merged_notes, read_each_stock
@@ -23,20 +23,11 @@ class StockSeries(NamedTuple):
 
 def _as_series(rows: pd.DataFrame, notes: list[str]) -> StockSeries:
     """From the reader's columns. It notes what a fit to indices cannot use."""
-
-    def column(name: str) -> np.ndarray:
-        return rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
-
-    year, notes, indices = rows["year"].to_numpy(), list(notes), []
-    headings = list(rows.columns[rows.columns.str.match("index($|_)")])
+    series, notes = Series.from_frame(rows), list(notes)
+    indices, headings = series.indices, list(rows.columns[rows.columns.str.match("index($|_)")])
     for heading in headings:
-        suffix = heading.removeprefix("index")
-        index = Index(suffix[1:], column(heading), column(f"se{suffix}"), column(f"timing{suffix}"))
-        if (index.value == 0).any():
-            notes.append(f"{heading} is zero in {list_years(year[index.value == 0])}, which the fit takes as missing.")
-        if index.observed.any():
-            indices.append(index)
-    series = Series.from_records(year, column("biomass"), column("catch"), column("cv"), indices, column("catch_cv"))
+        if (zeros := rows["year"][rows[heading] == 0].to_numpy()).size:
+            notes.append(f"{heading} is zero in {list_years(zeros)}, which the fit takes as missing.")
     if headings and not indices and not series.surveyed.any():
         return StockSeries("no value of its index is above zero", notes)
     first_catch = np.isnan(series.catch).argmin()

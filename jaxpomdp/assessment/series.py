@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxpomdp.errors import InputError
@@ -58,7 +59,8 @@ class Series:
     catch: Float[np.ndarray, " year"]
     cv: Float[np.ndarray, " year"]  # Each survey's own coefficient of variation.
     indices: tuple[Index, ...] = ()
-    catch_cv: Float[np.ndarray, " year"] | None = None  # If the table gives any.
+    catch_cv: Float[np.ndarray, " year"] | None = None  # If the table gives any, as for the next.
+    mean_length: Float[np.ndarray, " year"] | None = None  # Of the catch. No fit reads it.
 
     @classmethod
     def from_records(
@@ -69,6 +71,7 @@ class Series:
         cv: Float[np.ndarray, " row"] | None = None,
         indices: Sequence[Index] = (),
         catch_cv: Float[np.ndarray, " row"] | None = None,
+        mean_length: Float[np.ndarray, " row"] | None = None,
     ) -> Self:
         """Spread records with distinct years over the calendar. Empty rows at either end are dropped."""
         if cv is None:
@@ -86,14 +89,34 @@ class Series:
         spread = (
             Index(index.name, by_year(index.value), by_year(index.se), by_year(index.timing)) for index in indices
         )
-        errors = None if catch_cv is None or np.isnan(catch_cv).all() else by_year(catch_cv)
-        return cls(calendar, by_year(biomass), by_year(catch), by_year(cv), tuple(spread), errors)
+        optional = (None if one is None or np.isnan(one).all() else by_year(one) for one in (catch_cv, mean_length))
+        return cls(calendar, by_year(biomass), by_year(catch), by_year(cv), tuple(spread), *optional)
+
+    @classmethod
+    def from_frame(cls, rows: pd.DataFrame) -> Self:
+        """From the reader's columns. An index with no value above zero is left out."""
+
+        def column(name: str) -> Float[np.ndarray, " row"]:
+            return rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
+
+        suffixes = [heading.removeprefix("index") for heading in rows.columns[rows.columns.str.match("index($|_)")]]
+        indices = [Index(one[1:], *(column(stem + one) for stem in ("index", "se", "timing"))) for one in suffixes]
+        observed = [index for index in indices if index.observed.any()]
+        year, biomass, catch = rows["year"].to_numpy(), column("biomass"), column("catch")
+        return cls.from_records(year, biomass, catch, column("cv"), observed, column("catch_cv"), column("mean_length"))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The same columns, without those that are blank."""
+        columns = {name: values for name, values in vars(self).items() if name != "indices" and values is not None}
+        for index in self.indices:
+            columns |= {index.own("index"): index.value, index.own("se"): index.se, index.own("timing"): index.timing}
+        return pd.DataFrame(columns).dropna(axis="columns", how="all")
 
     def in_years(self, years: slice) -> Self:
         """The part in these positions."""
         indices = tuple(index.in_years(years) for index in self.indices)
-        errors = None if self.catch_cv is None else self.catch_cv[years]
-        return type(self)(self.year[years], self.biomass[years], self.catch[years], self.cv[years], indices, errors)
+        optional = (None if one is None else one[years] for one in (self.catch_cv, self.mean_length))
+        return type(self)(self.year[years], self.biomass[years], self.catch[years], self.cv[years], indices, *optional)
 
     def observed_until(self, last_year: int) -> Self:
         """With all its catches, but no survey or index from after this year."""
@@ -110,8 +133,8 @@ class Series:
         indices = tuple(index._replace(value=blank) if index.name == name else index for index in self.indices)
         return dataclasses.replace(self, indices=indices)
 
-    def continued(self, catch: Float[np.ndarray, " year"], label: str, values: Float[np.ndarray, " year"]) -> Self:
-        """With more catches, and more values of the survey or index in this column. Both start in its first year."""
+    def continued(self, catch: Float[np.ndarray, " year"], /, **added: Float[np.ndarray, " year"]) -> Self:
+        """With more catches, and more values of any survey or index, by its column. All start in its first year."""
         years = max(self.year.size, catch.size)
 
         def padded(column: Float[np.ndarray, " year"]) -> Float[np.ndarray, " year"]:
@@ -120,14 +143,13 @@ class Series:
         def filled(known: Float[np.ndarray, " year"], new: Float[np.ndarray, " year"] | None) -> np.ndarray:
             return padded(known) if new is None else np.where(np.isnan(padded(known)), padded(new), padded(known))
 
-        added = {label: values}
         indices = [
             Index(one.name, filled(one.value, added.get(one.own("index"))), padded(one.se), padded(one.timing))
             for one in self.indices
         ]
         biomass, year = filled(self.biomass, added.get("biomass")), self.year[0] + np.arange(years)
-        errors = None if self.catch_cv is None else padded(self.catch_cv)
-        return self.from_records(year, biomass, filled(self.catch, catch), padded(self.cv), indices, errors)
+        optional = (None if one is None else padded(one) for one in (self.catch_cv, self.mean_length))
+        return self.from_records(year, biomass, filled(self.catch, catch), padded(self.cv), indices, *optional)
 
     def with_timing(self, timing: float | Mapping[str, float]) -> Self:
         """With one timing for every index, or with those of the named ones replaced. "*" names all the others."""

@@ -7,6 +7,7 @@ seed. A closed loop takes few, of the same model and priors.
 
 import dataclasses
 import functools
+import math
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -46,6 +47,12 @@ class Status(NamedTuple):
     msy: Any
     u_msy: Any
     low: Any  # The 5th percentile of B/Bmsy, if that is lognormal.
+
+    def moved(self, by: float, more_variance: float) -> "Status":
+        """After a change in the mean and the variance of log(B/Bmsy)."""
+        variance = (math.log(self.low / self.b_ratio) / _LOW_DEVIATE) ** 2 + more_variance
+        b_ratio = self.b_ratio * math.exp(by)
+        return self._replace(b_ratio=b_ratio, low=b_ratio * math.exp(_LOW_DEVIATE * math.sqrt(max(variance, 0))))
 
 
 class _Logs(NamedTuple):

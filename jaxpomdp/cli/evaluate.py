@@ -51,7 +51,7 @@ def evaluate(
     from jaxpomdp.reporting.evaluation import evaluation_files, evaluation_tables, findings
 
     settings = FitSettings(**run.options(options.FITTING))
-    mandate = Mandate(**run.options(options.DECIDING.keys() - {"interval"}))  # That is every procedure's.
+    mandate = Mandate.of(**run.options(options.DECIDING.keys() - {"interval"}))  # That is every procedure's.
     with_advice = mandate != Mandate() if with_advice is None else with_advice
     design = Design(years, replicates, interval, lag, observe, with_advice, options.parse_life_history(life_history))
     read = ReadStock.read(run.table(file), stock, settings, mandate)

@@ -81,8 +81,13 @@ LIMITS = {
     "limit": Option(float, "X", "That limit, as a share of Bmsy.", 0.3),
     "max_decrease": Option(float, "X", "The largest cut, unless the stock is low. 1 is no limit.", 0.3),
     "max_increase": Option(float, "X", "The largest rise. inf is no limit.", 0.2),
-    "last_quota": Option(float, "X", "What those are shares of; by default the last catch."),
-    "interval": Option(int, "N", "The years that each quota holds.", 1),
+    "last_quota": Option(float, "X", "The last advice, which those are shares of; by default the last catch."),
+    "interval": Option(int, "N", "The years that each quota holds; by default 1, or the rule's own."),
+}
+ONE_STOCKS_OWN = {
+    "reference_length": Option(float, "X", "For rfb and chr: the mean length of the catch that Fmsy would give."),
+    "trigger": Option(float, "X", "For rfb, rb and chr: the index's trigger; by default 1.4 times its lowest."),
+    "reference_until": Option(int, "YEAR", "The last year of the data that set the trigger and chr's harvest rate."),
 }
 DECIDING = {
     "rule": Option(
@@ -93,6 +98,13 @@ DECIDING = {
     ),
     "discount": Option(float, "X", "The weight of next year's catch.", 0.95),
     **LIMITS,
+    "multiplier": Option(float, "X", "For rfb, 0.95 if k < 0.2 or 0.9 if k < 0.32. For rb and chr, by default 0.5."),
+    **ONE_STOCKS_OWN,
+}
+FORECAST = {
+    "for_year": Option(int, "YEAR", "The year of the quota; by default the first with no catch in the table."),
+    "interim_catch": Option(float, "X", "The catch assumed for each year before it; by default, status-quo fishing."),
+    "catches": Option(str, "LIST", "More catches to set beside the advice, such as 800,1000,1200."),
 }
 READING = {
     "year": Option(str, "COLUMN", "The column of years."),

@@ -11,7 +11,9 @@ from jaxpomdp.cli.run import Run, recorded
 from jaxpomdp.reporting import contents
 
 # Each stock's last quota is its own last catch.
-_DECIDING = {name: option for name, option in options.DECIDING.items() if name != "last_quota"}
+_DECIDING = {
+    name: option for name, option in options.DECIDING.items() if name not in ("last_quota", *options.ONE_STOCKS_OWN)
+}
 
 
 @recorded(_DECIDING, options.FITTING, options.READING)
@@ -40,7 +42,7 @@ def portfolio(
 
     all_settings = [FitSettings(**run.options(options.FITTING, sigma_m=error)) for error in survey_errors]
     with terminal.counter("Assessing") as progress:
-        result = run_portfolio(run.table(file), journal, all_settings, Mandate(**run.options(_DECIDING)), progress)
+        result = run_portfolio(run.table(file), journal, all_settings, Mandate.of(**run.options(_DECIDING)), progress)
     if not is_leader:
         return
     report = folder.write(portfolio_files(result))

@@ -49,7 +49,7 @@ def tune(
     from jaxpomdp.management.mandate import Mandate
     from jaxpomdp.reporting.tuning import findings, is_met, trade_off_table, tuning_files, tuning_tables
 
-    settings, mandate = FitSettings(**run.options(options.FITTING)), Mandate(**run.options(_LIMITS))
+    settings, mandate = FitSettings(**run.options(options.FITTING)), Mandate.of(**run.options(_LIMITS))
     goal = Goal(procedure, kobe_green, steps)
     design = Design(years, replicates, None, lag, observe, life_history=options.parse_life_history(life_history))
     read = ReadStock.read(run.table(file), stock, settings, mandate)

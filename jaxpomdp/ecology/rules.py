@@ -64,12 +64,16 @@ class ConstantFraction(ControlRule):
         return self.fraction * survey
 
 
-def hockey_stick(stock: Any, rate: Any, trigger: Any, limit: Any = 0.0) -> Any:
-    """The catch at a rate that rises evenly from zero at `limit` to its full value at `trigger`, in NumPy or JAX."""
+# ICES's hockey stick for a stock that is assessed with a surplus-production model. The first two are shares of Bmsy.
+ICES_TRIGGER, ICES_CLOSURE, ICES_PERCENTILE = 0.5, 0.3, 35
+
+
+def share_of_rate(stock: Any, trigger: Any, limit: Any = 0.0) -> Any:
+    """A hockey stick's, which rises evenly from 0 at `limit` to 1 at `trigger`. In NumPy or JAX."""
     xp = stock.__array_namespace__()
     # A jump is a very narrow ramp, so that nothing is divided by zero even if the limit is zero.
     ramp_width = xp.maximum(trigger - limit, 1e-6 * limit + 1e-15)
-    return rate * stock * xp.clip((stock - limit) / ramp_width, 0, 1)
+    return xp.clip((stock - limit) / ramp_width, 0, 1)
 
 
 class HockeyStick(ControlRule):
@@ -91,7 +95,7 @@ class HockeyStick(ControlRule):
         self.trigger = checks.non_negative("trigger", trigger)
 
     def _quota(self, survey: Array) -> Array:
-        return hockey_stick(survey, self.fraction, self.trigger, self.limit)
+        return self.fraction * survey * share_of_rate(survey, self.trigger, self.limit)
 
 
 def rules_at(escapement: ArrayLike, harvest_rate: ArrayLike) -> dict[str, ControlRule]:

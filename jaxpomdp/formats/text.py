@@ -13,6 +13,12 @@ def amount(value: float, digits: int = 3) -> str:
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
 
+def exact(value: float, digits: int = 4) -> str:
+    """A quota, or a term of one: no whole unit is rounded away, and no zero is added after the point."""
+    text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else amount(value, digits)
+    return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
+
+
 def list_years(years: np.ndarray) -> str:
     """A few years in full, or many by their count and range."""
     if years.size <= _MAX_YEARS_LISTED:

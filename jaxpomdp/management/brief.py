@@ -4,14 +4,18 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxpomdp.assessment.models.record import ObservedSeries
-from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.assessment.posterior import Posterior, Unfitted
+from jaxpomdp.assessment.series import Series
 from jaxpomdp.assessment.status import Status
+from jaxpomdp.errors import InputError
 from jaxpomdp.management.closed_loop.conditioning import followed_series
 from jaxpomdp.management.forecasts import Outlook
-from jaxpomdp.management.formula import CatchFormula
+from jaxpomdp.management.formula import Allowed, CatchFormula
+from jaxpomdp.management.interim import Start
 from jaxpomdp.management.mandate import Basis, Mandate
 from jaxpomdp.management.planning.hidden_draws import last_known
 from jaxpomdp.management.planning.surveyed import SolvedStock, SurveyedStock
@@ -32,20 +36,67 @@ class Term(NamedTuple):
 class Brief:
     """All that a rule may decide from. The models are made from the posterior when they are first asked for."""
 
-    posterior: Posterior
+    fit: Posterior | Unfitted
     mandate: Mandate
     memory: Any = None  # In a closed loop, that of the rule's last recommendation.
 
     @property
+    def posterior(self) -> Posterior:
+        """For a rule that needs a fit."""
+        if isinstance(self.fit, Unfitted):
+            raise InputError(self.fit.reason)
+        return self.fit
+
+    @property
+    def data(self) -> Series:
+        """The table, as it was read."""
+        return self.fit.data
+
+    @property
+    def year(self) -> int:
+        """That of the quota."""
+        return self.mandate.year_for(self.data)
+
+    @property
     def basis(self) -> Basis:
         """What the quota will be weighed in."""
-        return self.mandate.basis_for(self.posterior.series, self.posterior.settings)
+        return self.mandate.basis_for(self.data, self.fit.settings)
 
     @property
     def last_quota(self) -> float:
         """By default the last catch."""
         given = self.mandate.last_quota
-        return float(last_known(self.posterior.series.catch) or 0 if given is None else given)
+        return float(last_known(self.data.catch) or 0 if given is None else given)
+
+    @property
+    def last_quota_term(self) -> Term:
+        """Its line of the arithmetic."""
+        return Term(
+            "Q", "Last quota", "the last catch" if self.mandate.last_quota is None else "as set", self.last_quota
+        )
+
+    @lazy
+    def start(self) -> Start:
+        """The stock as the quota's year begins."""
+        return Start.of(self.posterior, self.mandate)
+
+    @lazy
+    def no_forecast(self) -> str | None:
+        """Why the fit gives no `start`, if it does not."""
+        try:
+            _ = self.start
+        except InputError as error:
+            return str(error)
+        return None
+
+    @lazy
+    def up_to_quota(self) -> Series:
+        """For a procedure, which expects every catch: the data, with the median assumed for each interim year."""
+        data, assumed = self.data, self.mandate.interim_catch
+        if not (count := self.year - data.quota_year):
+            return data
+        catches = [np.median(one.catch) for one in self.start.interim] if assumed is None else [assumed] * count
+        return data.continued(np.append(data.catch[data.year < data.quota_year], catches))
 
     @lazy
     def outlook(self) -> Outlook:
@@ -55,7 +106,7 @@ class Brief:
     @property
     def followed(self) -> ObservedSeries:
         """The index or survey that a rule reads, if it reads only one."""
-        return followed_series(self.posterior.series)
+        return followed_series(self.data)
 
     @property
     def status(self) -> Status:
@@ -86,9 +137,10 @@ class Recommendation(NamedTuple):
     policies: Sequence[ConstrainedPOMDPSolution] = ()  # Any that it has planned within the limits, boldest first.
     with_caution: Callable[[float], float] | None = None  # Its quota with a factor for risk; by default, the product.
     explained: Callable[[float], tuple[str, list[Term]]] | None = None  # That quota, in words and line by line.
-    is_final: bool = False  # Whether it was tested with limits of its own, so that no others may alter it.
+    allowed: Allowed | None = None  # By limits of its own, if it has any. No others may then alter it.
     tables: Mapping[str, pd.DataFrame] = {}
     warnings: Sequence[str] = ()
+    options: Mapping[str, Any] = {}  # Constants that it has settled, as the advice reports them.
     memory: Any = None
     converged: bool = True  # Of any fit that the rule made itself.
 
@@ -96,8 +148,9 @@ class Recommendation(NamedTuple):
 class Rule(NamedTuple):
     """What `rule` chooses."""
 
-    title: str  # The status of its advice when no limit binds it.
+    title: str  # The status of its advice, unless the mandate's limits bind it.
     description: str  # A sentence or two for the reader of the advice.
     recommend: Callable[[Brief], Recommendation]
     tables: Mapping[str, str] = {}  # A caption for each table of its recommendation.
-    options: Mapping[str, Any] = {}  # Its constants, as the advice reports them.
+    needs_fit: bool = True  # If not, it answers even where the fit fails, so must say what is `allowed`.
+    interval: int = 1  # The years that its quota holds, by default.

@@ -3,7 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-from jaxpomdp.assessment.posterior import Posterior
+from jaxpomdp.assessment.api import fit_stock, try_to_fit
+from jaxpomdp.assessment.posterior import Posterior, Unfitted
+from jaxpomdp.assessment.series import Series
+from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.errors import InputError
 from jaxpomdp.management import rules
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
@@ -22,7 +25,7 @@ class Decision(NamedTuple):
     brief: Brief
     rule: Rule
     recommended: Recommendation
-    quota: float | None  # None if the model has no surplus, or a fit did not converge.
+    quota: float | None  # None if the rule needs a fit, and that has no surplus or did not converge.
     set_by: SetBy
     course: Course | None = None  # If the quota was held to the limit on risk.
 
@@ -42,14 +45,19 @@ def _has_surplus(brief: Brief) -> bool:
     return bool(brief.posterior.history.reference.msy.any())
 
 
-def decide(posterior: Posterior, mandate: Mandate, memory: Any = None) -> Decision:
+def fit_for(series: Series, settings: FitSettings, mandate: Mandate) -> Posterior | Unfitted:
+    """A stock that cannot be fitted is an error, unless the rule needs no fit."""
+    return (fit_stock if find_rule(mandate.rule_for(series, settings)).needs_fit else try_to_fit)(series, settings)
+
+
+def decide(fit: Posterior | Unfitted, mandate: Mandate, memory: Any = None) -> Decision:
     """Ask the rule for its quota, and hold that to the limits."""
-    mandate.check_for(posterior.settings)
-    brief = Brief(posterior, mandate, memory)
-    rule = find_rule(mandate.rule_for(posterior.series, posterior.settings))
-    if not posterior.converged:
+    mandate.check_for(fit.settings)
+    brief = Brief(fit, mandate, memory)
+    rule = find_rule(mandate.rule_for(fit.data, fit.settings))
+    if rule.needs_fit and not brief.posterior.converged:
         return Decision(brief, rule, Recommendation(0.0), None, SetBy.FAILED_FIT)
-    if not _has_surplus(brief):
+    if rule.needs_fit and not _has_surplus(brief):
         return Decision(brief, rule, Recommendation(0.0), None, SetBy.CLOSURE)
 
     recommended = rule.recommend(brief)
@@ -59,9 +67,9 @@ def decide(posterior: Posterior, mandate: Mandate, memory: Any = None) -> Decisi
         raise InputError(f"the fitted model gives a quota of {wanted:g}; try another growth curve")
     if not mandate.precautionary:
         return Decision(brief, rule, recommended, wanted, SetBy.of(wanted, wanted))
-    if brief.basis is Basis.FUTURES:
+    if brief.basis is Basis.FUTURES and (rule.needs_fit or not brief.no_forecast):
         course = within_limits(brief.outlook, recommended)
         return Decision(brief, rule, recommended, course.quota, course.set_by, course)
     # With no futures to find a risk in, only the change can be limited.
-    quota = mandate.change_limit.allowed(brief.last_quota, brief.status).nearest(wanted)
+    quota = (recommended.allowed or mandate.change_limit.allowed(brief.last_quota, brief.status)).nearest(wanted)
     return Decision(brief, rule, recommended, quota, SetBy.of(quota, wanted))

@@ -14,7 +14,7 @@ from jaxpomdp.assessment.models.record import padded_length
 from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.assessment.status import Status, status_of
 from jaxpomdp.ecology.quotas import RUNGS, QuotaRules, change_limits, ladder
-from jaxpomdp.management.closed_loop.conditioning import NoStockError, condition, followed_series
+from jaxpomdp.management.closed_loop.conditioning import followed_series
 from jaxpomdp.management.closed_loop.operating.fitted import FittedNoise, FittedProduction, StockDraw
 from jaxpomdp.management.formula import (
     RECENT_VALUES,
@@ -27,8 +27,9 @@ from jaxpomdp.management.formula import (
     Recent,
     reopening,
 )
+from jaxpomdp.management.interim import Start
 from jaxpomdp.management.mandate import PROJECTION_YEARS, Mandate
-from jaxpomdp.management.planning.hidden_draws import last_known, survey_grid
+from jaxpomdp.management.planning.hidden_draws import survey_grid
 from jaxpomdp.management.procedures.empirical import ConstantCatch
 from jaxpomdp.management.procedures.precautionary import HeldRule
 from jaxpomdp.management.procedures.protocol import Procedure, Record
@@ -74,22 +75,16 @@ class Outlook:
 
     @classmethod
     def of(cls, posterior: Posterior, mandate: Mandate, last_quota: float, index: str | None = None) -> Self:
-        """Future surveys are of the series that `condition` chooses, and come as late as its last one did."""
-        series = posterior.series
-        # The fit skips a survey of zero, so would advise as if there had been none.
-        if not series.indices and last_known(series.biomass) == 0:
-            raise NoStockError(
-                f"the last survey, in {series.year[series.surveyed][-1]}, found no stock, so none can be fished; if "
-                "that value is missing, leave it blank"
-            )
-        truth, warnings = condition(posterior, index, limit=mandate.limit)
+        """Future surveys come as late as the last one did."""
+        series, start = posterior.series, Start.of(posterior, mandate, index)
+        truth, warnings = start.truth, start.warnings
         values = followed_series(series, index).value
         lag = min(truth.first_year - int(series.year[values > 0][-1]), LONGEST_LAG)
         padding = padded_length(values.size) - values.size
         record: Any = [np.pad(one, (0, padding), constant_values=np.nan)[None] for one in (series.catch, values)]
         past = Past(*(float(figure[0]) for figure in jax.device_get(_past(*record))))
         last_values = np.append(np.full(RECENT_VALUES, np.nan), values[values > 0])[-RECENT_VALUES:]
-        status = status_of(posterior)
+        status = start.status(status_of(posterior))
         return cls(truth, mandate, posterior.settings.seed, lag, last_quota, warnings, status, past, last_values)
 
     @property

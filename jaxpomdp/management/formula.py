@@ -187,6 +187,9 @@ class Allowed(NamedTuple):
         return min(max(wanted, float(self.least)), float(self.most))
 
 
+UNLIMITED = Allowed(0.0, math.inf)
+
+
 class ChangeLimit(NamedTuple):
     """Shares of the last quota. Each fades gradually, so that no small change in the data can move a quota far."""
 

@@ -121,7 +121,7 @@ def _course(outlook: Outlook, recommended: Recommendation, caution: float) -> Co
     if caution < 1:  # Scaling more than the stock would change nothing.
         stock = float(np.median(outlook.draws.biomass))
         wanted = recommended.with_caution(caution) if recommended.with_caution else caution * min(wanted, stock)
-    quota = wanted if recommended.is_final else outlook.allowed(caution).nearest(wanted)
+    quota = (recommended.allowed or outlook.allowed(caution)).nearest(wanted)
     first_quota, factor = checks.numbers("the quota", [quota, caution])
     procedure = _Projected(first_quota, outlook.held_rule(recommended.later or Formula()), factor)
     is_cut_for_risk = caution < 1 and quota < outlook.allowed().nearest(recommended.quota)
@@ -144,7 +144,7 @@ def within_limits(outlook: Outlook, recommended: Recommendation) -> Course:
     for position, plan in enumerate(recommended.policies):
         if (course := _planned_course(outlook, plan, recommended.quota, position == 0)).added_risk <= risk:
             return course
-    if (course := _course(outlook, recommended, 1.0)).added_risk <= risk or recommended.is_final:
+    if (course := _course(outlook, recommended, 1.0)).added_risk <= risk or recommended.allowed:
         return course
     safe = _course(outlook, recommended, 0.0)
     for halving in range(1, _MOST_HALVINGS + 1):

@@ -32,7 +32,7 @@ def _line_per_policy(axes: Axes, table: pd.DataFrame, x: str, y: str, years: pd.
 
 def _log_floor(advice: Advice) -> float | None:
     """Where logarithmic axes start, for a stock that is too small to see on linear ones; otherwise None."""
-    if "grid_widening" not in advice.options:
+    if "grid_widening" not in advice.options or advice.observed_range is None:
         return None
     return advice.observed_range[0] / 2
 
@@ -78,6 +78,7 @@ def growth(advice: Advice) -> Figure:
     axes.fill_between(curve["escapement"], curve["next_q05"], curve["next_q95"], color=_BLUE, alpha=0.2, linewidth=0)
     axes.plot(curve["escapement"], curve["escapement"], ":", color=GREY, label="No growth")
     top = curve["escapement"].max()
+    assert advice.observed_range is not None
     least, greatest = advice.observed_range
     for span_without_data in ((0, least), (greatest, top)):
         axes.axvspan(*span_without_data, color="#f0f0f0", linewidth=0, zorder=0)
@@ -143,14 +144,14 @@ def options_ahead(advice: Advice, quantity: str) -> Figure:
 
 def frontier(advice: Advice) -> Figure:
     """Bounds on the best value at each limit on risk, and where the rule stands."""
-    figure, axes = single_panel("Added risk, discounted", "Discounted catch")
-    met = advice.tables["frontier"].query("feasible")
-    axes.plot(met["limit"], met["upper"], marker="v", label="Upper bound", color=GREY, linestyle=":")
-    axes.plot(met["limit"], met["lower"], marker="o", label="POMDP", **series_style(1))
+    figure, axes = single_panel("Added risk, discounted", "Value, of the most within the limits")
+    met, most = advice.tables["frontier"].query("feasible"), advice.upper or 1
+    axes.plot(met["limit"], met["upper"] / most, marker="v", label="Upper bound", color=GREY, linestyle=":")
+    axes.plot(met["limit"], met["lower"] / most, marker="o", label="POMDP", **series_style(1))
     assert advice.lower is not None
     axes.plot(
         advice.options["bound_risk"],
-        advice.lower,
+        advice.lower / most,
         "D",
         color=PALETTE[0],
         label=OPTION_NAMES[futures.RULE],
@@ -159,5 +160,6 @@ def frontier(advice: Advice) -> Figure:
     axes.axvline(advice.options["risk"], color=GREY, linewidth=1)
     axes.set_xlim(left=0)
     axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
     return with_legend(figure)

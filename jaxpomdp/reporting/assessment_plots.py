@@ -33,7 +33,7 @@ _KOBE_DRAWS = 500
 _NORMAL_90 = 1.645
 
 
-def _band(axes: Axes, rows: pd.DataFrame, label: str) -> None:
+def band(axes: Axes, rows: pd.DataFrame, label: str) -> None:
     """The median and the 90% interval. They break at years that are missing."""
     rows = rows.set_index("year").reindex(range(rows["year"].min(), rows["year"].max() + 1)) if len(rows) else rows
     axes.plot(rows.index, rows["median"], color=_BLUE, label=label, zorder=3)
@@ -48,7 +48,7 @@ def _trajectory(stock: Assessment, quantity: str) -> pd.DataFrame:
 def ratio(stock: Assessment, quantity: str) -> Figure:
     """B/Bmsy or u/u_msy through the years."""
     figure, axes = single_panel("Year", _RATIO_NAMES[quantity])
-    _band(axes, _trajectory(stock, quantity), "Median, 90%")
+    band(axes, _trajectory(stock, quantity), "Median, 90%")
     axes.axhline(1, color=GREY, linestyle="--", linewidth=1)
     axes.set_ylim(bottom=0)
     return figure
@@ -57,7 +57,7 @@ def ratio(stock: Assessment, quantity: str) -> Figure:
 def biomass(stock: Assessment) -> Figure:
     """The stock in the data's units."""
     figure, axes = single_panel("Year", "Biomass")
-    _band(axes, _trajectory(stock, "biomass"), "Median, 90%")
+    band(axes, _trajectory(stock, "biomass"), "Median, 90%")
     axes.axhline(
         float(summarised(stock.history.reference.b_msy)["median"]),
         color=GREY,
@@ -69,13 +69,11 @@ def biomass(stock: Assessment) -> Figure:
     return with_legend(figure)
 
 
-def catches(stock: Assessment, quota: float | None) -> Figure:
-    """The catches beside the MSY, and any quota."""
+def catches(stock: Assessment) -> Figure:
+    """The catches beside the MSY."""
     history = stock.history
     figure, axes = single_panel("Year", "Catch")
     axes.bar(history.year, history.catch, color="#b8b8b8", label="Catch")
-    if quota is not None:
-        axes.bar(stock.posterior.series.quota_year, quota, color=_VERMILION, label="Quota")
     low, median, high = map(float, summarised(history.reference.msy).values())
     axes.axhline(median, color=_BLUE, label="MSY, 90%")
     axes.axhspan(low, high, color=_BLUE, alpha=0.15, linewidth=0)
@@ -139,7 +137,7 @@ def series_fit(stock: Assessment, label: str) -> Figure:
         elinewidth=1,
         label="Observed, 90%",
     )
-    _band(fit, rows, "Fit, 90%")
+    band(fit, rows, "Fit, 90%")
     (history,) = (one for one in stock.history.series if one.label == label)
     if history.is_wild.any():
         wild = stock.history.year[history.is_wild], history.observed[history.is_wild]
@@ -157,7 +155,7 @@ def retrospective(stock: Assessment, quantity: str) -> Figure:
     figure, axes = single_panel("Year", _RATIO_NAMES[quantity])
     table = stock.tables["retrospective"]
     first_shown = table["last_year"].min() - 20  # Earlier years would squeeze the differences that matter.
-    _band(axes, _trajectory(stock, quantity).query("year >= @first_shown"), "All data")
+    band(axes, _trajectory(stock, quantity).query("year >= @first_shown"), "All data")
     refits = table[(table["quantity"] == quantity) & (table["year"] >= first_shown)].groupby("last_year", sort=False)
     for index, (last_year, rows) in enumerate(refits, start=1):
         style: dict[str, Any] = series_style(index) | {"linewidth": 1.2}

@@ -12,7 +12,7 @@ from jaxpomdp.assessment.diagnostics.adequacy import convergence_check
 from jaxpomdp.assessment.history import History, SeriesFit, summarised
 from jaxpomdp.assessment.models.record import SURVEY
 from jaxpomdp.assessment.prior_text import parse_prior
-from jaxpomdp.formats.text import amount
+from jaxpomdp.formats.text import amount, exact
 from jaxpomdp.reporting.wording import Table
 
 Tables = Mapping[str, pd.DataFrame]
@@ -51,8 +51,8 @@ def kobe_shares(history: History) -> dict[str, float]:
     return {colour: float(inside.mean()) for colour, inside in quadrants.items()}
 
 
-def status(stock: Assessment) -> str:
-    """Whether the stock is overfished, and whether it is being overfished."""
+def status(stock: Assessment, rate: str = "u_msy") -> str:
+    """Whether the stock is overfished, and whether it is being overfished. `rate` names that of the MSY."""
     if not stock.posterior.converged:
         return convergence_check(stock.posterior).finding
     history = stock.history
@@ -61,7 +61,7 @@ def status(stock: Assessment) -> str:
     if np.isnan(b_ratio):
         return "The fitted model has no surplus at any stock size, so there are no reference points."
     shares = kobe_shares(history)
-    position = f"In {year} the stock was at {b_ratio:.2f} of Bmsy, and was fished at {u_ratio:.2f} times u_msy."
+    position = f"In {year} the stock was at {b_ratio:.2f} of Bmsy, and was fished at {u_ratio:.2f} times {rate}."
     if len(history.biomass) == 1:  # A single best fit has no probabilities.
         return position
     return (
@@ -85,8 +85,8 @@ def curves(tables: Tables) -> Table:
     """The advice under each growth curve."""
     columns = ["curve", "converged", "quota", "msy", "b_ratio", "u_ratio"]
     rows = [
-        [curve, *(map(amount, figures) if converged else ["unconverged", "", "", ""])]
-        for curve, converged, *figures in tables["curves"][columns].to_numpy()
+        [curve, *([exact(quota), *map(amount, figures)] if converged else ["unconverged", "", "", ""])]
+        for curve, converged, quota, *figures in tables["curves"][columns].to_numpy()
     ]
     return Table(["Curve", "Quota", "MSY", "B/Bmsy", "u/u_msy"], rows)
 

@@ -5,6 +5,8 @@ The command line imports this before JAX is configured, so it may not import JAX
 
 from collections.abc import Iterable
 
+from jaxpomdp.runs.settings import FOR_NEXT_YEAR
+
 PAGE = "report.html"
 
 
@@ -30,7 +32,12 @@ _EVIDENCE = {
 }
 
 
-def of_advice(basis: str, rules_own: Iterable[str] = (), compare: bool = False) -> tuple[str, ...]:
-    """The most that advice on this `Basis` writes, with its rule's own tables. With no surplus, there is less."""
+def of_advice(
+    basis: str, rules_own: Iterable[str] = (), compare: bool = False, previous: bool = False, catches: bool = False
+) -> tuple[str, ...]:
+    """The most that advice on this `Basis` writes, with its rule's own tables. With no quota or fit, there is less."""
     compared = _tables("models", "comparison") if basis == "surveyed" else _tables("curves")
-    return (*_tables(*rules_own), *compared * compare, *_EVIDENCE[basis])
+    forecast = _tables("assumptions", "catch_scenarios", "kobe_matrix") * (basis != "surveyed" or catches)
+    since = _tables("changes", "previous_assessment", "trajectories") * previous
+    own = *_tables(*rules_own, "advice_history"), FOR_NEXT_YEAR
+    return tuple(dict.fromkeys([*own, *forecast, *since, *compared * compare, *_EVIDENCE[basis]]))

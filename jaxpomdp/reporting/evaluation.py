@@ -13,11 +13,11 @@ from jaxpomdp.runs.folders import Files
 _PROCEDURES = {
     NO_FISHING: "The least risk that any procedure could have.",
     "last catch": "The last catch on record, every year.",
-    "2 over 3": "ICES's older rule: the catch follows the index's trend, within 20%, with a precautionary cut.",
+    "2 over 3": "ICES's older rule: the quota follows the index's trend within 20%, and then has a precautionary cut.",
     "rb": "ICES's rule for an index alone: the last quota times the trend, a safeguard for a low index, and 0.5.",
-    "hockey stick": "The ICES hockey stick at the 35th percentile, from a quick Beverton-Holt fit at every decision.",
+    "hockey stick": "The ICES hockey stick, from a quick Beverton-Holt fit at every decision.",
     "limited hockey stick": "The same, with each quota at most 30% below the last and 20% above it.",
-    "percentile rule": "The same fit at the 5th percentile, with cuts from 1.5 times Bmsy and rises of at most 20%.",
+    "percentile rule": "The 5th percentile of that fit's catches, with cuts from 1.5 Bmsy and rises of at most 20%.",
     "advise": "What jaxpomdp advise would give with the options in settings.toml, refitted at every decision.",
 }
 
@@ -37,9 +37,10 @@ def findings(summary: pd.DataFrame, risk: float) -> list[str]:
     catch = as_fitted.set_index("procedure")["catch_over_msy"]
     # A procedure can be safe by hardly fishing, so the catch is told with it.
     robust = [
-        f"{name} ({catch[name]:.0%})" for name in sorted(holding(fishing, limit=risk), key=lambda name: -catch[name])
+        f"{name} (catching {catch[name]:.0%} of the MSY)"
+        for name in sorted(holding(fishing, limit=risk), key=lambda name: -catch[name])
     ]
-    shown = "In brackets is the median catch over MSY, as fitted. " if robust else ""
+    shown = "Each catch is a median, with the stock as fitted. " if robust else ""
     sentences = [
         f"Procedures that hold the risk to {percent(risk)} in every case: {listed(robust)}.",
         f"{shown}Those that hold it with the stock as fitted: {listed(holding(as_fitted, limit=risk))}.",

@@ -7,36 +7,29 @@ import pandas as pd
 from jaxpomdp.advice.evidence import futures
 from jaxpomdp.advice.result import Advice
 from jaxpomdp.assessment.models.record import SURVEY
-from jaxpomdp.formats.text import amount, percent
+from jaxpomdp.formats.text import amount, exact, percent
 from jaxpomdp.management.closed_loop.cases import Case, standard_cases
 from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.planning.surveyed import proven_share
-from jaxpomdp.reporting import wording
-from jaxpomdp.reporting.assessment_wording import chance
+from jaxpomdp.reporting.sheet_wording import probability
 from jaxpomdp.reporting.wording import Table
 
 OPTION_NAMES = {
     futures.NO_FISHING: "No fishing",
-    futures.LAST_CATCH: "Last catch",
+    futures.LAST_CATCH: "Last catch, every year",
     futures.RULE: "The rule (advised)",
     futures.POMDP: "POMDP",
     futures.UNCONSTRAINED: "POMDP, no limits",
 }
 
 
-def signed(change: float) -> str:
-    """A share by which something changes."""
-    return "" if math.isnan(change) else "0%" if abs(change) < 0.005 else f"{change:+.0%}".replace("-", "−")
-
-
 def risk(advice: Advice) -> str:
-    """Now, and in future beside what is accepted."""
+    """In the long run, beside what is accepted."""
+    assert advice.risk is not None and advice.unfished_risk is not None
     return (
-        f"The probability that the stock is below the limit, {advice.options['limit']:g} of Bmsy, is "
-        f"{chance(advice.below_limit or 0)}. "
-        f"The risk, or share of the next {PROJECTION_YEARS} years below that limit (Prob1), is {advice.risk:.1%} under "
-        f"this advice and {advice.unfished_risk:.1%} with no fishing. The limit on what fishing may add is "
-        f"{percent(advice.options['risk'])}. In the worst year, the probability is {advice.worst_risk:.1%} (Prob3)."
+        f"Over {PROJECTION_YEARS} years of quotas that follow the index, the stock is below the limit in "
+        f"{probability(advice.risk)} of years, against {probability(advice.unfished_risk)} with no fishing. Fishing "
+        f"may add at most {100 * advice.options['risk']:.3g} percentage points."
     )
 
 
@@ -56,56 +49,32 @@ def cost(advice: Advice) -> str:
     )
 
 
-def value(advice: Advice) -> str:
-    """The bounds, and the range that they say nothing of."""
-    assert advice.lower is not None and advice.upper is not None and advice.value_range is not None
-    lower, upper = wording.bounds(advice.lower, advice.upper)
-    low, high = advice.value_range
-    return (
-        f"On average over {advice.options['bound_draws']} draws of the fit, the rule's discounted catch is at least "
-        f"{lower} when it is rounded to the POMDP's grid, and no policy's within the limits is above {upper}. What "
-        f"this stock will give is less sure: over the whole posterior, 90% of runs earn from {amount(low)} to "
-        f"{amount(high)}."
-    )
-
-
-def catch_options(advice: Advice) -> Table:
-    """What each option does to the stock, next year and if it is kept to."""
+def policies(advice: Advice) -> Table:
+    """What each does to the stock and earns, if it is kept to."""
     rows = [
         [
             OPTION_NAMES[row["option"]],
-            amount(row["quota"]),
-            signed(row["change"]),
-            amount(row["next_biomass"]),
-            f"{row['next_b_ratio']:.2f}",
-            f"{row['next_risk']:.1%}",
-            f"{row['risk']:.1%}",
-            f"{row['added_risk']:.1%}",
-            f"{row['prob3']:.1%}",
+            exact(row["quota"]),
+            probability(row["risk"]),
+            probability(row["prob3"]),
             amount(row["value"]),
+            f"{amount(row['value_q05'])} to {amount(row['value_q95'])}",
         ]
         for _, row in advice.tables["catch_options"].iterrows()
     ]
-    next_year = [f"{title} {advice.year + 1}" for title in ("Stock", "B/Bmsy", "Below limit")]
-    return Table(["Option", f"Quota {advice.year}", "Change", *next_year, "Risk", "Added", "Worst year", "Value"], rows)
-
-
-def working(advice: Advice) -> Table:
-    """The rule's arithmetic, with digits enough to redo it."""
-    rows = advice.tables["working"].itertuples(index=False)
-    return Table(["", "Term", "Working", "Value"], [[*row[:3], amount(row[3], 4)] for row in rows])
+    return Table(["Policy", "First catch", "Risk (Prob1)", "Worst year (Prob3)", "Value", "In 90% of futures"], rows)
 
 
 def frontier(advice: Advice) -> Table:
-    """The POMDP at each limit on risk."""
+    """The POMDP at each limit on risk. Its bounds are for a few draws, so are shown as shares, and not as values."""
 
     def cells(row: pd.Series) -> list[str]:
-        if not row["feasible"]:
-            return ["not met", "", ""]
-        return [amount(row["quota"]), *wording.bounds(row["lower"], row["upper"])]
+        if not (row["feasible"] and advice.upper):
+            return ["not met", ""]
+        return [f"{math.floor(100 * row['lower'] / advice.upper)}%", f"{math.ceil(100 * row['upper'] / advice.upper)}%"]
 
     rows = [[percent(row["limit"]), *cells(row)] for _, row in advice.tables["frontier"].iterrows()]
-    return Table(["Limit on added risk", f"Quota {advice.year}", "Earns at least", "None earns above"], rows)
+    return Table(["Limit on added risk", "The best found earns", "None earns above"], rows)
 
 
 def cases() -> list[Case]:

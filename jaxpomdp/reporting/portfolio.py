@@ -37,8 +37,8 @@ def rule_counts(portfolio: Portfolio) -> list[str]:
     if mandate.precautionary and summary["set_by"].notna().any():
         counts = ", ".join(f"{name} {count}" for name, count in summary["set_by"].value_counts().items())
         promise = f"adds at most {percent(mandate.risk)} to the risk of being below {mandate.limit:g} of Bmsy"
-        if portfolio.settings.is_additive:
-            promise = "limits only the change of quota for this model"
+        if portfolio.settings.is_additive or mandate.is_empirical:
+            promise = f"limits only the change of quota for this {'rule' if mandate.is_empirical else 'model'}"
         sentences.append(f"Precautionary advice {promise}. Its quotas are set by: {counts}.")
     for name in rules.names():
         rule = rules.named(name)

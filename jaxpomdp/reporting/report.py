@@ -11,10 +11,12 @@ import pandas as pd
 import jaxpomdp
 from jaxpomdp.advice.assessment import Assessment
 from jaxpomdp.advice.fit import Fit
+from jaxpomdp.advice.previous import for_next_year
 from jaxpomdp.advice.result import Advice
+from jaxpomdp.assessment.posterior import Posterior
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.tables import as_csv
-from jaxpomdp.formats.text import amount, percent
+from jaxpomdp.formats.text import amount, exact, percent
 from jaxpomdp.management.closed_loop.api import unconverged_warnings
 from jaxpomdp.management.closed_loop.results import ClosedLoop
 from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis
@@ -26,6 +28,8 @@ from jaxpomdp.reporting import (
     closed_loop_wording,
     contents,
     futures_wording,
+    sheet_plots,
+    sheet_wording,
     summary,
     wording,
 )
@@ -34,8 +38,8 @@ from jaxpomdp.runs.folders import Files, OutputFolder
 from jaxpomdp.runs.settings import RunRecord
 
 # The modules whose functions the templates call.
-_WORDING = (summary, wording, futures_wording, assessment_wording, closed_loop_wording)
-_PLOTS = (advice_plots, assessment_plots, closed_loop_plots)
+_WORDING = (summary, wording, sheet_wording, futures_wording, assessment_wording, closed_loop_wording)
+_PLOTS = (advice_plots, sheet_plots, assessment_plots, closed_loop_plots)
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -45,7 +49,7 @@ def render_page(template: str, **values: Any) -> str:
     )
     environment.globals.update(version=jaxpomdp.__version__, projection_years=PROJECTION_YEARS)
     environment.globals.update({module.__name__.rpartition(".")[2]: module for module in _WORDING + _PLOTS})
-    environment.filters.update(amount=amount, percent=percent, data_uri=data_uri)
+    environment.filters.update(amount=amount, exact=exact, percent=percent, data_uri=data_uri)
     return environment.get_template(template).render(**values)
 
 
@@ -60,12 +64,14 @@ def assessment_files(stock: Assessment) -> Files:
 
 
 def advice_files(advice: Advice) -> Files:
-    """The decision, and then the template that is named after its basis."""
+    """The sheet, and then the template that is named after its basis."""
     if not advice._has_evidence and advice.quota is not None and advice._basis is not Basis.ASSESSED:
         raise InputError("this advice was made with evidence=False, so has nothing to report; advise again without it")
-    stock = Assessment(advice.stock, advice.fit._posterior, advice.tables, advice.warnings, advice.notes)
+    stock, fit = None, advice.fit._result
+    if isinstance(fit, Posterior):
+        stock = Assessment(advice.stock, fit, advice.tables, advice.warnings, advice.notes)
     page = render_page("advice.html", advice=advice, stock=stock, basis=advice._basis, captions=advice._rule.tables)
-    return page_files(page, advice.tables)
+    return {contents.FOR_NEXT_YEAR: for_next_year(advice), **page_files(page, advice.tables)}
 
 
 def _write_closed_loop(runs: ClosedLoop, directory: Path) -> Path:

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 from jaxpomdp.advice.result import Advice
-from jaxpomdp.formats.text import amount
-from jaxpomdp.management.mandate import Basis
-from jaxpomdp.reporting import assessment_wording, futures_wording, wording
+from jaxpomdp.formats.text import amount, exact
+from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis
+from jaxpomdp.reporting import assessment_wording, futures_wording, sheet_wording, wording
 from jaxpomdp.reporting.wording import Table
+
+_NO_MODEL = "The status and the risk come from a fitted model, which has no say in this quota."
 
 
 def headline(advice: Advice) -> str:
@@ -17,35 +19,50 @@ def headline(advice: Advice) -> str:
     years = advice.year if last_year == advice.year else f"each year from {advice.year} to {last_year}"
     change = "after a closure"
     if advice.last_quota > 0:
-        change = f"{futures_wording.signed(advice.quota / advice.last_quota - 1)} from {amount(advice.last_quota)}"
-    return f"Quota for {years}: {amount(advice.quota)} ({change})"
+        change = f"{sheet_wording.signed(advice.quota / advice.last_quota - 1)} from {sheet_wording.last_quota(advice)}"
+    return f"Quota for {years}: {exact(advice.quota)} ({change})"
 
 
-def lead(advice: Advice) -> Iterator[str]:
-    """Why, the stock's status, and how far the advice can be trusted."""
-    yield advice.reason
-    if advice.msy is None:
-        return
-    yield (
-        f"The stock in {advice.year} is estimated at {wording.estimate(advice)}, or {advice.b_ratio:.2f} of Bmsy. "
-        f"Its maximum sustainable yield (MSY) is about {amount(advice.msy)} a year."
-    )
-    if advice.risk is not None:
-        yield from (futures_wording.risk(advice), futures_wording.cost(advice))
-    elif advice.lower is not None:
-        yield wording.proof(advice)
+def lead(advice: Advice) -> dict[str, str]:
+    """The reason, the stock's status and the risk, each by its heading."""
+    tables, parts = advice.tables, {"Why": [advice.reason]}
+    if "changes" in tables:
+        parts["Change"] = [sheet_wording.main_change(advice)]
+    if advice.msy is not None:
+        parts["Stock"] = [
+            "" if advice._rule.needs_fit else _NO_MODEL,
+            f"At the start of {advice.year} the stock is estimated at {wording.estimate(advice)}, or "
+            f"{advice.b_ratio:.2f} of Bmsy.",
+            sheet_wording.interim(advice) if "assumptions" in tables else "",
+            f"Its maximum sustainable yield (MSY) is about {amount(advice.msy)} a year.",
+        ]
+    if "catch_scenarios" in tables:
+        parts["Risk"] = [
+            sheet_wording.next_years_risk(advice),
+            "" if advice.risk is None else futures_wording.risk(advice),
+        ]
+    if advice.risk is None and advice.lower is not None:
+        parts["Proof"] = [wording.proof(advice)]
+    return {heading: " ".join(filter(None, sentences)) for heading, sentences in parts.items()}
 
 
 def short_evidence(advice: Advice) -> Iterator[str | Table]:
-    """The main table of the advice's basis, and any comparison of models."""
-    if advice.quota is not None:
+    """The sheet's main tables, that of the advice's basis, and any comparison of models."""
+    if "working" in advice.tables and advice.rule != "precautionary":  # Whose working is long.
+        yield sheet_wording.working(advice)
+    if "changes" in advice.tables:
+        yield sheet_wording.changes(advice)
+    if "catch_scenarios" in advice.tables:
+        yield sheet_wording.scenarios(advice)
+    if advice.msy is not None:
         match advice._basis:
             case Basis.FUTURES:
-                yield from (futures_wording.catch_options(advice), futures_wording.value(advice))
+                yield f"Policies that are followed for {PROJECTION_YEARS} years:"
+                yield from (futures_wording.policies(advice), futures_wording.cost(advice))
             case Basis.SURVEYED:
                 yield from (wording.policies(advice), wording.best_rule(advice), wording.better_survey(advice))
             case Basis.ASSESSED:
-                yield assessment_wording.reference_points(advice.tables)
+                yield sheet_wording.reference_points(advice)
     if "models" in advice.tables:
         yield wording.models(advice)
         yield "Regret / collapse risk of each row's policy, if the column's model is true:"

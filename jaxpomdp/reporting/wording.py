@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpomdp.advice.result import Advice
 from jaxpomdp.assessment.history import QUANTILES
-from jaxpomdp.formats.text import amount
+from jaxpomdp.formats.text import amount, exact
 from jaxpomdp.management.mandate import PROJECTION_YEARS
 from jaxpomdp.management.planning.surveyed import proven_share
 from jaxpomdp.numerics.rounding import round_down, round_up
@@ -59,7 +59,7 @@ def estimate(advice: Advice) -> str:
 
 def in_brief(table: pd.DataFrame) -> Table:
     """Any table, such as a rule's own."""
-    rows = [[amount(cell) if isinstance(cell, float) else str(cell) for cell in row] for row in table.itertuples(False)]
+    rows = [[exact(cell) if isinstance(cell, float) else str(cell) for cell in row] for row in table.itertuples(False)]
     return Table([str(name).capitalize() for name in table], rows)
 
 
@@ -68,7 +68,7 @@ def policies(advice: Advice) -> Table:
     table = advice.tables["policies"]
     event = "Recovery" if "recovery_chance" in table else "Collapse"
     rows = [
-        [name, amount(quota), amount(value, 4), f"{probability:.1%}"]
+        [name, exact(quota), amount(value, 4), f"{probability:.1%}"]
         for name, quota, value, probability in table.to_numpy()
     ]
     return Table(["Policy", f"Quota {advice.year}", "Value", f"{event} in {PROJECTION_YEARS} years"], rows)
@@ -144,7 +144,7 @@ def models(advice: Advice) -> Table:
     """Each model's fit, beside the worst that its policy can meet."""
     table = advice.tables["models"][["model", "quota", "crps", "worst_regret", "worst_collapse_risk"]].to_numpy()
     rows = [
-        [name, "none" if pd.isna(quota) else amount(quota), amount(crps), f"{lost:.0%}", f"{risk:.0%}"]
+        [name, "none" if pd.isna(quota) else exact(quota), amount(crps), f"{lost:.0%}", f"{risk:.0%}"]
         for name, quota, crps, lost, risk in table
     ]
     return Table(["Model", f"Quota {advice.year}", "Forecast error", "Worst regret", "Worst collapse risk"], rows)

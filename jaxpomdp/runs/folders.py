@@ -119,6 +119,8 @@ class OutputFolder:
 
     def _replaceable(self, names: Collection[str]) -> Checksums:
         """The earlier run's files, with its main one last. Raise if any other file has one of these names."""
+        if is_among(self.path, self.record.inputs):
+            raise InputError(f"writing to {self.path} would replace the previous advice; choose another folder")
         listed = _read_list(self.path / LIST)
         candidates = early_folders.recognised(self.path, names) if listed is None else listed
         ours = {}

@@ -16,8 +16,12 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.formats.files import decode, read_limited
 
 NAME = "settings.toml"
+FOR_NEXT_YEAR = "advice-record.json"  # Advice has this beside it.
 FORMAT = 1
-INPUTS = ("file", "index_file", "se_file")  # The options that name data. Each has a checksum beside it.
+INPUTS = ("file", "index_file", "se_file", "previous")  # The options that name data. A file has a checksum beside it.
+LIMITS = ("risk", "limit", "max_decrease", "max_increase", "interval")  # Those that only precautionary advice has.
+FORECAST = ("for_year", "interim_catch", "catches")
+YEARLY = ("last_quota", *FORECAST, "previous", "out")  # Next year's advice takes over all but these.
 # These are not options.
 ABOUT_RUN = ("format", "command", "version", "date", *(f"{name}_sha256" for name in (*INPUTS, "rule")))
 _MAX_BYTES = 10**6
@@ -32,6 +36,11 @@ def names_a_file(option: str, value: object) -> bool:
 def python_only(description: str) -> str:
     """What stands for a value that no settings file can hold. No option accepts it, so it is never mistaken."""
     return f"<Python: {description}>"
+
+
+def is_python_only(value: object) -> bool:
+    """Whether it is from `python_only`."""
+    return isinstance(value, str) and value.startswith(python_only("")[:-1])
 
 
 def _as_toml_value(value: Any) -> Any:
@@ -113,7 +122,10 @@ class RunRecord:
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """A record, or a file of options that was written by hand. A key may be spelt as its flag is."""
+    """A record, or a file of options that was written by hand. A key may be spelt as its flag is.
+
+    Its paths are returned as seen from the working folder.
+    """
     try:
         stored = tomllib.loads(decode(read_limited(path, _MAX_BYTES)))
     except tomllib.TOMLDecodeError as error:
@@ -125,4 +137,24 @@ def read_settings(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} gives an option twice, in two spellings; keep one")
     if (found := settings.get("format", FORMAT)) not in range(1, FORMAT + 1):
         raise InputError(f"{path} has format {found!r}, but this jaxpomdp reads only up to {FORMAT}; upgrade it")
+    for name, value in settings.items():
+        if isinstance(value, str) and (name == "out" or names_a_file(name, value)):
+            settings[name] = str(path.parent / Path(value).expanduser())
     return settings
+
+
+def last_years(folder: Path) -> dict[str, Any]:
+    """The options that advice takes over from the folder of earlier advice."""
+    if not (folder / NAME).is_file() or (stored := read_settings(folder / NAME)).get("command") != "advise":
+        raise InputError(
+            f"previous is {folder}, which has no {NAME} from advise; name last year's output folder or, if an earlier "
+            "release wrote it, give --last-quota"
+        )
+    return {name: value for name, value in stored.items() if name not in YEARLY}
+
+
+def superseded(stored: Mapping[str, Any], given: Mapping[str, Any]) -> set[str]:
+    """The stored options that those given now set aside: limits that are turned off, and another rule's multiplier."""
+    names = set(LIMITS) if given.get("precautionary") is False else set()
+    is_another_rule = given.get("rule") is not None and given["rule"] != stored.get("rule")
+    return (names | {"multiplier"} if is_another_rule else names) - given.keys()

@@ -1,6 +1,7 @@
 """The figures, tables and warnings behind a decision. `futures` and `surveyed` each serve one `Basis`.
 
-`reasons` says what set the quota. `comparison` decides again under other growth models.
+`reasons` says what set the quota. `scenarios` forecasts one year of other catches, and `changes` looks back to the last
+advice. `comparison` decides again under other growth models.
 """
 
 from collections.abc import Mapping, Sequence

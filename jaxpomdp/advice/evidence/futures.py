@@ -11,7 +11,7 @@ from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.assessment.history import summarised
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.tables import stacked
-from jaxpomdp.formats.text import amount
+from jaxpomdp.formats.text import amount, percent
 from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.closed_loop.api import closed_loop
 from jaxpomdp.management.closed_loop.cases import standard_cases
@@ -76,6 +76,18 @@ def _closed_loop_table(outlook: Outlook, controllers: dict[str, Procedure]) -> p
     return stacked(summaries, "case")
 
 
+def _about_robustness(loop: pd.DataFrame, risk: float) -> Iterator[str]:
+    """The cases in which the rule adds too much risk."""
+    by_case = loop.pivot(index="case", columns="procedure", values="prob1").reindex(loop["case"].unique())
+    failed = by_case[by_case[RULE] > by_case[NO_FISHING] + risk]
+    if not failed.empty:
+        cases = [f"{case} ({row[RULE]:.1%}, against {row[NO_FISHING]:.1%} unfished)" for case, row in failed.iterrows()]
+        yield (
+            f"The advised rule fails {len(failed)} of {len(by_case)} simulated tests of robustness. In these it adds "
+            f"over {percent(risk)} to the share of {PROJECTION_YEARS} years below the limit: {'; '.join(cases)}."
+        )
+
+
 def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evidence:
     """Solve the POMDP at several limits on risk and with none, and follow each option through the same futures."""
     outlook, risk = course.outlook, course.outlook.mandate.risk
@@ -119,7 +131,9 @@ def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evid
     # The best value within the limits is at least that of the rule, or of the POMDP's policy if that keeps to them.
     least_within = max(proven.lower, float(best.lower) if best.feasible else 0)
     kept = proven.upper / max(float(free.lower), proven.upper), least_within / max(float(free.upper), proven.upper)
-    return Evidence({"cost_of_limits": (1 - kept[0], 1 - kept[1])}, tables)
+    return Evidence(
+        {"cost_of_limits": (1 - kept[0], 1 - kept[1])}, tables, list(_about_robustness(tables["closed_loop"], risk))
+    )
 
 
 def _cautions(course: Course, recommended: Recommendation) -> Iterator[str]:

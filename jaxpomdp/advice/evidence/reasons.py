@@ -1,7 +1,7 @@
 """What set a quota, and the warnings about its size."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.assessment.diagnostics.adequacy import convergence_check
-from jaxpomdp.formats.text import amount, percent
-from jaxpomdp.management.brief import Term
+from jaxpomdp.formats.text import amount, exact, percent
+from jaxpomdp.management.brief import Brief, Term
 from jaxpomdp.management.decision import Decision
 from jaxpomdp.management.forecasts import Projection
-from jaxpomdp.management.formula import YIELDING_CAUTION
+from jaxpomdp.management.formula import REOPENING, YIELDING_CAUTION, reopening
 from jaxpomdp.management.limits import Course, SetBy
 from jaxpomdp.management.mandate import PROJECTION_YEARS, Basis, Mandate
 
@@ -21,6 +21,7 @@ _NO_RISKS = (
     "Only the change of quota is limited, since this fit's draws are not curves with lognormal noise whose risk could "
     "be found. The POMDP's bounds, projections and risks are those of its own policy, with no limits."
 )
+_NO_LENGTHS = "mean_length is not used. The rules rfb and chr read it, given --reference-length."
 
 
 def _is_rebuilding(course: Course | None) -> bool:
@@ -61,15 +62,15 @@ def _no_surplus(growth: str) -> str:
 
 def _within_limits(decision: Decision) -> str:
     brief, recommended, quota = decision.brief, decision.recommended, decision.quota or 0.0
-    mandate, would = brief.mandate, f"The rule would take {amount(recommended.quota)}"
-    if recommended.is_final:
-        return "It was tested with limits of its own, so no others alter it."
+    mandate, would = brief.mandate, f"The rule would take {exact(recommended.quota)}"
+    if recommended.allowed:
+        return "" if recommended.explained else "It was tested with limits of its own, so no others alter it."
     if decision.set_by is SetBy.RISK:
         least = brief.outlook.allowed().least
         safe = f"the quota is set so that fishing adds at most {percent(mandate.risk)} to the risk"
         if recommended.quota < least:
             return (
-                f"{would}, and the limit on cuts would raise that to {amount(least)}. The limit on cuts gives way: "
+                f"{would}, and the limit on cuts would raise that to {exact(least)}. The limit on cuts gives way: "
                 f"{safe}."
             )
         return f"{would}, but {safe}." + " The limit on cuts gives way." * (quota < least)
@@ -80,23 +81,30 @@ def _within_limits(decision: Decision) -> str:
     eased = ""
     if quota < (1 - mandate.max_decrease) * brief.last_quota * (1 - 1e-6):
         eased = (
-            f" The usual limit on cuts, {percent(mandate.max_decrease)}, is eased, since there is a 5% chance that the "
-            f"stock is below {brief.status.low:.2f} of Bmsy."
+            f" The usual limit on cuts, {percent(mandate.max_decrease)}, is eased, since the chance of a stock below "
+            f"{mandate.low_level:g} of Bmsy is over 5%."
         )
     if decision.set_by is SetBy.CUTS:
         return f"{would}, but the quota may fall by only {percent(round(1 - quota / brief.last_quota, 2))}.{eased}"
     own = "The rule closes the fishery." if quota == 0 else "This is the rule's own quota."
-    planned = f" It plans for the limits, and would take {amount(recommended.quota)} with none."
+    planned = f" It plans for the limits, and would take {exact(recommended.quota)} with none."
     return own + (eased or (planned if recommended.policies else " No limit alters it."))
 
 
-def _limit_terms(course: Course) -> list[Term]:
-    """These go on from the precautionary rule's lines."""
-    outlook, (least, most) = course.outlook, course.allowed
-    mandate = outlook.mandate
+def _limit_terms(brief: Brief, course: Course, symbols: Collection[str]) -> list[Term]:
+    """These go on from a rule's lines, which have those symbols. They include W, what it wants, and f, for risk."""
+    outlook, mandate, (least, most) = course.outlook, brief.mandate, course.allowed
     kept = f"{1 - mandate.max_decrease:g} × Q × min(L / {mandate.low_level:g}, 1) ^ 2"
+    least_start = f"{REOPENING:g} of the MSY, or less for a stock below Bmsy"
+    needed = [
+        brief.last_quota_term,
+        Term("O", "A rise that is always allowed", least_start, float(reopening(outlook.status))),
+    ]
     terms = [
-        Term("L", "The stock's 5th percentile, over Bmsy", "of the fit, taken as lognormal", outlook.status.low),
+        *(term for term in needed if term.symbol not in symbols),
+        Term(
+            "L", "B/Bmsy if the stock is low", "5th percentile of a lognormal that matches the fit", outlook.status.low
+        ),
         Term("X", "Least allowed", f"{kept} × min(f / {YIELDING_CAUTION:g}, 1)", least),
     ]
     if most == math.inf:
@@ -105,40 +113,46 @@ def _limit_terms(course: Course) -> list[Term]:
     return [*terms, Term("A", "Advised quota", "min(max(W, X), Y)", course.quota)]
 
 
+def _status_and_reason(decision: Decision, in_words: str) -> tuple[str, str]:
+    """`in_words` is the rule's own account of its quota, if it has one."""
+    brief, rule, recommended, quota, set_by, course = decision
+    if set_by is SetBy.FAILED_FIT:
+        own = "The procedure's own fit did not converge, so it gives no quota."
+        return "unconverged", own if brief.posterior.converged else convergence_check(brief.posterior).finding
+    if quota is None:
+        return "no surplus", _no_surplus(brief.fit.settings.name)
+    if not brief.mandate.precautionary:
+        status = str(brief.solved.solution.status) if brief.basis is Basis.SURVEYED else rule.title
+        return status, f"{in_words or rule.description} No limit on risk or on change binds it."
+    if course is None:
+        status = rule.title if recommended.allowed else "limited change"
+    else:
+        status = "rebuilding" if _is_rebuilding(course) else "precautionary"
+    return status, f"{in_words or rule.description} {_within_limits(decision)}".strip()
+
+
 def weigh(decision: Decision) -> Evidence:
     """A reason that calls for caution is among the warnings too."""
     brief, rule, recommended, quota, set_by, course = decision
-    mandate, (series, settings) = brief.mandate, (brief.posterior.series, brief.posterior.settings)
-    warnings, tables = list(recommended.warnings), dict(recommended.tables)
-    if set_by is SetBy.FAILED_FIT:
-        own = "The procedure's own fit did not converge, so it gives no quota."
-        status, reason = "unconverged", own if brief.posterior.converged else convergence_check(brief.posterior).finding
-    elif quota is None:
-        status, reason = "no surplus", _no_surplus(settings.name)
-    elif not mandate.precautionary:
-        status = str(brief.solved.solution.status) if brief.basis is Basis.SURVEYED else rule.title
-        reason = f"{rule.description} No limit on risk or on change binds it."
-    else:
-        status = "limited change" if course is None else "rebuilding" if _is_rebuilding(course) else "precautionary"
-        reason = _within_limits(decision)
-        if mandate.rule is not None or course is None:
-            reason = f"{rule.description} {reason}"
-        if course is None:
-            warnings.append(_NO_RISKS)
-        elif status == "rebuilding":
-            warnings.insert(0, _rebuilding(course))
+    mandate, settings = brief.mandate, brief.fit.settings
+    warnings, tables, in_words = list(recommended.warnings), dict(recommended.tables), ""
     if quota is not None and recommended.explained is not None:
         in_words, terms = recommended.explained(1.0 if course is None else course.caution)
-        reason, tables["working"] = (
-            f"{in_words} {reason}",
-            pd.DataFrame(terms + (_limit_terms(course) if course else [])),
-        )
-    if status in ("unconverged", "no surplus", rule.title):
+        if course is not None and not recommended.allowed:
+            terms += _limit_terms(brief, course, [term.symbol for term in terms])
+        tables["working"] = pd.DataFrame(terms)
+    status, reason = _status_and_reason(decision, in_words)
+    if status == "limited change":
+        warnings.append(_NO_RISKS)
+    elif course is not None and status == "rebuilding":
+        warnings.insert(0, _rebuilding(course))
+    elif quota is None or (status == rule.title and not mandate.precautionary):
         warnings.insert(0, reason)
+    notes = [_NO_LENGTHS] * (brief.data.mean_length is not None and mandate.reference_length is None)
 
-    chosen = mandate.rule_for(series, settings)
+    chosen = mandate.rule_for(brief.data, settings)
     figures = {
-        "year": series.quota_year,
+        "year": brief.year,
         "rule": chosen if isinstance(chosen, str) else rule.title,
         "quota": quota,
         "wanted": None if quota is None else recommended.quota,
@@ -154,13 +168,13 @@ def weigh(decision: Decision) -> Evidence:
         "seed": settings.seed,
     }
     limits = mandate.limits if mandate.precautionary else {}
-    return Evidence(figures, tables, warnings, options={**options, **limits, **rule.options})
+    return Evidence(figures, tables, warnings, notes, {**options, **limits, **recommended.options})
 
 
 def about_quota(decision: Decision, figures: Mapping[str, Any]) -> Evidence:
     """From the figures that the other evidence has found."""
     brief, quota = decision.brief, decision.quota
-    if quota is None:
+    if quota is None or "estimate" not in figures:
         return Evidence()
     # With no catch, the stock's size now is not the advice's doing.
     escapements = [max(figures["estimate"] - quota, 0)] if quota > 0 else []
@@ -179,12 +193,12 @@ def about_quota(decision: Decision, figures: Mapping[str, Any]) -> Evidence:
         )
     if quota > 2 * (msy := figures["msy"]):
         warnings.append(f"The quota is {quota / msy:.1f} times the maximum sustainable yield, so cannot be repeated.")
-    if quota > (largest := np.nanmax(brief.posterior.series.catch)):
-        warnings.append(f"The quota is above any catch on record, of which the largest is {amount(largest)}.")
+    if quota > (largest := np.nanmax(brief.data.catch)):
+        warnings.append(f"The quota is above any catch on record, of which the largest is {exact(largest)}.")
     cut, rise, last = Mandate.max_decrease, Mandate.max_increase, brief.last_quota
     if not (brief.mandate.precautionary or (1 - cut) * last <= quota <= (1 + rise) * last):
         warnings.append(
-            f"The quota is not within −{cut:.0%} and +{rise:.0%} of the last catch, {amount(last)}. The default, "
+            f"The quota is not within −{cut:.0%} and +{rise:.0%} of the last, {exact(last)}. The default, "
             "--precautionary, limits both change and risk."
         )
     return Evidence({"outside_range": bool(beyond)}, warnings=warnings)

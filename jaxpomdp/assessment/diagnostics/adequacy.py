@@ -82,8 +82,8 @@ def scale_check(posterior: Posterior) -> Check:
     if influence <= _MAX_PRIOR_INFLUENCE:
         return _verdict("scale", "", influence, True, f"The data inform the stock's scale: {effect}.")
     finding = (
-        f"The data do not inform the stock's scale: {effect}. Biomass, harvest rates and any quota rest on the "
-        "priors. Give one for K or for a catchability, or add a survey of absolute biomass."
+        f"The data do not inform the stock's scale: {effect}. Biomass, harvest rates and any quota from this fit "
+        "rest on the priors. Give one for K or for a catchability, or add a survey of absolute biomass."
     )
     return _verdict("scale", "", influence, False, finding)
 

@@ -17,7 +17,7 @@ from jaxpomdp.numerics.parameters import count_parameters
 # The only classes that a file can name. Their fields' names, and what their numbers mean, are part of the format.
 _PUBLIC = (
     *("NeuralPolicy", "ConstantEscapement", "ConstantFraction", "HockeyStick"),
-    *("NeuralProcedure", "ConstantCatch", "TwoOverThree", "RbRule", "LimitedChange"),
+    *("NeuralProcedure", "ConstantCatch", "TwoOverThree", "RbRule", "ChrRule", "LimitedChange"),
     *("PrecautionaryRule", "HarvestRateRule", "TunedProcedure"),
 )
 _MODULES = {

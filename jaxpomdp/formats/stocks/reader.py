@@ -104,9 +104,8 @@ def _in_order(columns: Sequence[str]) -> list[str]:
     """The usual columns, and then each index with its error and timing."""
     suffixes = [column.removeprefix("index") for column in columns if column.startswith("index")]
     of_indices = [kind + suffix for suffix in suffixes for kind in ("index", "se", "timing")]
-    return [
-        column for column in ("stock", "year", "biomass", "catch", "cv", "catch_cv", *of_indices) if column in columns
-    ]
+    usual = ("stock", "year", "biomass", "catch", "cv", "catch_cv", "mean_length")
+    return [column for column in (*usual, *of_indices) if column in columns]
 
 
 def read_stocks(
@@ -160,10 +159,10 @@ def read_stocks(
         value_column: The heading of that column of values.
 
     Returns:
-        A table with columns `stock`, `year`, `biomass` and `catch`, and `cv` and `catch_cv` if the source has them, in
-            order of year within each stock. Each relative index follows as `index` or `index_NAME`, with any `se` or
-            `se_NAME` (on the log scale) and `timing` or `timing_NAME`. `biomass` is left out if no stock has any. What
-            is not known is NaN.
+        A table with columns `stock`, `year`, `biomass` and `catch`, and any `cv`, `catch_cv` and `mean_length` that the
+            source has, in order of year within each stock. Each relative index follows as `index` or `index_NAME`, with
+            any `se` or `se_NAME` (on the log scale) and `timing` or `timing_NAME`. `biomass` is left out if no stock
+            has any. What is not known is NaN.
 
     Raises:
         InputError: If no stock can be read, or the meaning is in doubt. Then the message names the command's option

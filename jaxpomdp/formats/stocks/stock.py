@@ -1,6 +1,7 @@
 """From one stock's records to its rows of numbers."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,13 +13,16 @@ from jaxpomdp.formats.stocks.layout import TableSource
 from jaxpomdp.formats.stocks.records import Column, Index, Record
 from jaxpomdp.formats.stocks.values import ValueReader, Values, known
 
+_MEAN_LENGTH = re.compile(r"(mean|average) ?(catch )?length( (of|in) (the )?catch)?( [cm]m)?|l ?mean|length mean")
+
 
 class Stock(NamedTuple):
     """What a table holds for one stock.
 
     Its rows are in order of year. They always have the columns `year`, `biomass` and `catch`, and may have the
-    biomass's `cv` and a `catch_cv`. Each relative index follows as `index` or `index_NAME`, with any `se` or `se_NAME`
-    (on the log scale) and `timing` or `timing_NAME` (the share of the year gone). What is unknown is NaN.
+    biomass's `cv`, a `catch_cv` and the catch's `mean_length`. Each relative index follows as `index` or `index_NAME`,
+    with any `se` or `se_NAME` (on the log scale) and `timing` or `timing_NAME` (the share of the year gone). What is
+    unknown is NaN.
     """
 
     rows: pd.DataFrame | str  # A string says why the stock cannot be read.
@@ -43,6 +47,12 @@ def _catch_errors(record: Record, catch: Column) -> dict[str, Column]:
     names = ("catch", headers.parse_heading(catch.heading).name)
     statistics = ((companions.split_statistic(column.heading), column) for column in record.others)
     return {kind: column for (kind, rest), column in statistics if kind in ("cv", "se") and rest in names}
+
+
+def _mean_length(record: Record, reader: ValueReader) -> Values:
+    """Of several such columns none is read, and all are named as unused. A length of zero is none."""
+    found = [column for column in record.others if _MEAN_LENGTH.fullmatch(headers.parse_heading(column.heading).name)]
+    return {year: value for year, value in reader.index(found[0]).items() if value > 0} if len(found) == 1 else {}
 
 
 def _as_frame(series: dict[str, Values], keeps_blank_years: bool) -> pd.DataFrame:
@@ -83,6 +93,8 @@ def _read_rows(record: Record, table: TableSource, reader: ValueReader, has_many
         series["cv"] = surveys.read_errors(errors, size, biomass, reader, as_cv=True)
     if catch_cv := surveys.read_errors(_catch_errors(record, catch_column), catch_column, catch, reader, as_cv=True):
         series["catch_cv"] = catch_cv
+    if lengths := _mean_length(record, reader):
+        series["mean_length"] = lengths
     index_series = surveys.read_indices(indices, series["catch"], reader)
     if not (any(name.startswith("index") for name in index_series) or known(biomass)):
         raise InputError("the table has no biomass or index for this stock")

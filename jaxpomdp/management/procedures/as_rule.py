@@ -8,14 +8,15 @@ import numpy as np
 from jaxpomdp.assessment.models.record import observed_series
 from jaxpomdp.errors import InputError
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
+from jaxpomdp.management.closed_loop.conditioning import followed_series
 from jaxpomdp.management.closed_loop.manager import Manager, Place
 from jaxpomdp.management.procedures.protocol import Procedure, observed_by
 
 
 def _recommend(manager: Manager, brief: Brief) -> Recommendation:
     """It is called as a closed loop on this stock would call it, with one replicate, and no lag in the past years."""
-    series = brief.posterior.series
-    observed, followed, is_past = observed_series(series, 0), brief.followed, series.year < series.quota_year
+    series = brief.up_to_quota
+    observed, followed, is_past = observed_series(series, 0), followed_series(series), series.year < series.quota_year
     place = Place("rule", series.quota_year, range(1))
     with place.deciding(0):
         ruling = manager.decide(

@@ -1,35 +1,22 @@
 """Procedures that fit no model: constant catch, and the ICES rules for data-limited stocks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpomdp.errors import InputError, check_choice
+from jaxpomdp.management import indicators
 from jaxpomdp.management.procedures.limits import checked_limits, within
-from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, last_known, latest, records
+from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, latest, records
 from jaxpomdp.numerics import checks
 from jaxpomdp.numerics.parameters import parameter
 
 # ICES's figures.
 _TREND_CAP = 0.2
 _BUFFER_YEARS = 3
-_TRIGGER_OVER_LOWEST = 1.4
-
-
-def _trend(index: Record) -> Quota:
-    """r, the mean of the last two indices over that of the three before; 1 if there are fewer than five."""
-    last_five = last_known(index, 5)
-    values = jnp.where(jnp.isnan(last_five[:1]), 1, last_five)
-    earlier, later = values[:3].mean(0), values[3:].mean(0)
-    return jnp.where(earlier > 0, later / jnp.where(earlier > 0, earlier, 1), 1)
-
-
-def _assessed_catch(catch: Record, index: Record, last_quota: Quota) -> Quota:
-    """The catch in the year of the last index, which is the last that an assessor would have; else the last quota."""
-    return latest(catch, otherwise=last_quota, known_in=index)
 
 
 class ConstantCatch(BuiltIn):
@@ -58,10 +45,11 @@ class _TrendMemory(NamedTuple):
 
 
 class TwoOverThree(BuiltIn):
-    """The ICES "2 over 3" procedure: the last catch times the index's trend, held within 20% of the last quota.
+    """The ICES "2 over 3" procedure: the last quota times the index's trend, held within 20% of it.
 
-    The trend is the mean of the last two indices over that of the three before. Before the cap comes a precautionary
-    cut, at most once in three years, unless the stock's status is known to be good.
+    The trend is the mean index of its last two years over that of the three before. After the cap comes a precautionary
+    cut, at most once in three years, unless the stock's status is known to be good. The first quota starts from the
+    last catch.
 
     Args:
         buffer: The share that the precautionary cut takes.
@@ -92,8 +80,8 @@ class TwoOverThree(BuiltIn):
             memory = _TrendMemory(latest(catch), jnp.full(len(catch), jnp.inf, catch.dtype))
         may_be_poor = True if poor_status is None else latest(poor_status, otherwise=1.0) > 0
         is_cut = may_be_poor & (memory.years_since_buffer >= _BUFFER_YEARS)
-        wanted = _assessed_catch(catch, index, memory.quota) * _trend(index) * jnp.where(is_cut, 1 - self.buffer, 1)
-        quota = within(wanted, memory.quota, _TREND_CAP, _TREND_CAP)
+        capped = within(memory.quota * indicators.trend(index), memory.quota, _TREND_CAP, _TREND_CAP)
+        quota = capped * jnp.where(is_cut, 1 - self.buffer, 1)
         return quota, _TrendMemory(quota, jnp.where(is_cut, 0, memory.years_since_buffer) + self.interval)
 
 
@@ -102,11 +90,35 @@ class _SafeguardMemory(NamedTuple):
     lowest_index: Float[Array, " replicate"]  # Before management began. The last of those years is published late.
     years_managed: Int[Array, ""]
 
+    @classmethod
+    def of(cls, memory: "_SafeguardMemory | None", catch: Record, index: Record) -> "_SafeguardMemory":
+        """At a decision. The first starts from the last catch."""
+        if memory is None:
+            memory = cls(latest(catch), jnp.full(len(catch), jnp.inf, catch.dtype), jnp.int32(0))
+        lowest = indicators.lowest(index, memory.is_unmanaged(index))
+        return memory._replace(lowest_index=jnp.minimum(memory.lowest_index, lowest))
 
-def _lowest(index: Record, years_left_out: int | Int[Array, ""]) -> Float[Array, " replicate"]:
-    """The lowest index above zero, leaving out so many of the last years; infinite if there is none."""
-    is_early = np.arange(index.shape[1]) < index.shape[1] - years_left_out
-    return jnp.where(is_early[None, :] & (index > 0), index, jnp.inf).min(1)
+    def is_unmanaged(self, record: Record) -> Bool[Any, " year"]:
+        """The years before management began."""
+        return np.arange(record.shape[1]) < record.shape[1] - self.years_managed
+
+    def safeguard(self, index: Record) -> Quota:
+        """With no index, it is 1."""
+        trigger = indicators.TRIGGER_OVER_LOWEST * jnp.where(self.lowest_index < jnp.inf, self.lowest_index, 0)
+        return indicators.safeguard(latest(index, otherwise=trigger), trigger)
+
+    def after(self, quota: Quota, interval: int) -> "_SafeguardMemory":
+        """For the next decision."""
+        return self._replace(quota=quota, years_managed=self.years_managed + interval)
+
+
+def _stabilised(rule: "RbRule | ChrRule | HarvestRateRule", wanted: Quota, last: Quota, safeguard: Quota) -> Quota:
+    limited = within(wanted, last, rule.max_decrease, rule.max_increase)
+    return jnp.where(indicators.is_unlimited(safeguard, last), wanted, limited)
+
+
+def _no_lengths(rule: str) -> InputError:
+    return InputError(f"the {rule} rule needs length_ratio, the mean length of the catch over its reference")
 
 
 class RbRule(BuiltIn):
@@ -157,23 +169,68 @@ class RbRule(BuiltIn):
         """The quota, and the memory for the next call."""
         catch, index = records(catch, index)
         if self.lengths and length_ratio is None:
-            raise InputError("the rfb rule needs length_ratio, the mean length of the catch over its reference")
-        if memory is None:
-            memory = _SafeguardMemory(latest(catch), _lowest(index, 0), jnp.int32(0))
-        lowest_index = jnp.minimum(memory.lowest_index, _lowest(index, memory.years_managed))
-        trigger = _TRIGGER_OVER_LOWEST * jnp.where(lowest_index < jnp.inf, lowest_index, 0)
-        last_index = latest(index, otherwise=trigger)
-        is_low = last_index < trigger
-        safeguard = jnp.where(is_low, last_index / jnp.where(is_low, trigger, 1), 1)
+            raise _no_lengths("rfb")
+        memory = _SafeguardMemory.of(memory, catch, index)
+        safeguard = memory.safeguard(index)
         pressure = 1.0 if length_ratio is None else latest(length_ratio, otherwise=1.0)
-        base = memory.quota if self.base == "quota" else _assessed_catch(catch, index, memory.quota)
-        wanted = base * _trend(index) * pressure * safeguard * self.multiplier
-        quota = jnp.where(is_low, wanted, within(wanted, memory.quota, self.max_decrease, self.max_increase))
-        return quota, _SafeguardMemory(quota, lowest_index, memory.years_managed + self.interval)
+        base = memory.quota if self.base == "quota" else latest(catch, otherwise=memory.quota, known_in=index)
+        wanted = base * indicators.trend(index) * pressure * safeguard * self.multiplier
+        quota = _stabilised(self, wanted, memory.quota, safeguard)
+        return quota, memory.after(quota, self.interval)
+
+
+class ChrRule(BuiltIn):
+    """The ICES chr procedure: the last index times a harvest rate H, the safeguard b of `RbRule`, and a multiplier.
+
+    H is the mean of catch over index, in the years before management whose `length_ratio` was above 1. A replicate that
+    has no such year keeps its last quota.
+
+    Args:
+        multiplier: ICES takes 0.5.
+        max_decrease: The largest cut, as a share of the last quota; None for no limit.
+        max_increase: Likewise the largest rise. Both limits are lifted while b is below 1, and after a closure.
+        interval: The years that a quota holds.
+    """
+
+    multiplier: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
+    max_decrease: Float[Array, ""] | None
+    max_increase: Float[Array, ""] | None
+    interval: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        multiplier: float = 0.5,
+        *,
+        max_decrease: float | None = 0.3,
+        max_increase: float | None = 0.2,
+        interval: int = 1,
+    ) -> None:
+        self.multiplier = checks.between("multiplier", multiplier, 0, np.inf)
+        self.max_decrease, self.max_increase = checked_limits(max_decrease, max_increase)
+        self.interval = interval
+
+    @property
+    def observes(self) -> tuple[str, ...]:
+        """The further observations that it needs."""
+        return ("length_ratio",)
+
+    def __call__(
+        self, catch: Record, index: Record, memory: _SafeguardMemory | None, length_ratio: Record | None = None
+    ) -> tuple[Quota, _SafeguardMemory]:
+        """The quota, and the memory for the next call."""
+        catch, index = records(catch, index)
+        if length_ratio is None:
+            raise _no_lengths("chr")
+        memory = _SafeguardMemory.of(memory, catch, index)
+        counts = indicators.lightly_fished(catch, index, length_ratio) & memory.is_unmanaged(index)[None]
+        rate, safeguard = jnp.nan_to_num(indicators.mean_rate(catch, index, counts)), memory.safeguard(index)
+        wanted = latest(index) * rate * safeguard * self.multiplier
+        quota = jnp.where(counts.any(1), _stabilised(self, wanted, memory.quota, safeguard), memory.quota)
+        return quota, memory.after(quota, self.interval)
 
 
 class HarvestRateRule(BuiltIn):
-    """A procedure in the form of ICES's chr: the last index times a constant rate, and times a safeguard b.
+    """`ChrRule` with its constants given: the last index times a rate, and times a safeguard b.
 
     b is the last index over the trigger, or 1 if that is less.
 
@@ -208,8 +265,6 @@ class HarvestRateRule(BuiltIn):
         """The quota, and the memory for the next call."""
         catch, index = records(catch, index)
         last_quota, last_index = latest(catch) if memory is None else memory, latest(index)
-        is_low = last_index < self.trigger
-        wanted = self.rate * last_index * jnp.where(is_low, last_index / jnp.where(is_low, self.trigger, 1), 1)
-        limited = within(wanted, last_quota, self.max_decrease, self.max_increase)
-        quota = jnp.where(is_low | (last_quota == 0), wanted, limited)
+        safeguard = indicators.safeguard(last_index, self.trigger)
+        quota = _stabilised(self, self.rate * last_index * safeguard, last_quota, safeguard)
         return quota, quota

@@ -22,7 +22,7 @@ Procedure = Callable[..., tuple[Any, Any]]
 Record = Float[Array, "replicate year"]
 Quota = Float[Array, " replicate"]
 
-_RECENT_YEARS = 15  # Older data are not "the latest", however few there are since. The manual quotes it.
+RECENT_YEARS = 15  # Older data are not "the latest", however few there are since. The manual quotes it.
 
 
 class BuiltIn(eqx.Module):
@@ -72,8 +72,8 @@ def last_known(record: Record, count: int, known_in: Record | None = None) -> Fl
 
     With `known_in`, they are the values of the years in which that record is known.
     """
-    values = jnp.asarray(record[:, -_RECENT_YEARS:]).T
-    guide = values if known_in is None else jnp.asarray(known_in[:, -_RECENT_YEARS:]).T
+    values = jnp.asarray(record[:, -RECENT_YEARS:]).T
+    guide = values if known_in is None else jnp.asarray(known_in[:, -RECENT_YEARS:]).T
     if schedule.current().block_size(len(values), count * len(record)) == len(values):  # All years at once.
         is_known = ~jnp.isnan(guide)
         known_later = is_known.sum(0, keepdims=True) - is_known.cumsum(0)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpomdp.assessment import refit
 from jaxpomdp.assessment.samplers.proposal import Proposal
-from jaxpomdp.ecology.rules import hockey_stick
+from jaxpomdp.ecology.rules import ICES_CLOSURE, ICES_PERCENTILE, ICES_TRIGGER, share_of_rate
 from jaxpomdp.errors import InputError, check_choice
 from jaxpomdp.management.procedures.limits import LimitedChange
 from jaxpomdp.management.procedures.protocol import BuiltIn, Quota, Record, records
@@ -44,7 +44,7 @@ def _checked_priors(given: Mapping[str, tuple[float, float]]) -> refit.LogNormal
     return refit.LogNormals(jnp.log(median), log_sd)
 
 
-def _weighted_percentile(values: Float[Array, " draw"], weight: Float[Array, " draw"], percentile: Array) -> Array:
+def _weighted_percentile(values: Float[Array, " draw"], weight: Float[Array, " draw"], percentile: Any) -> Array:
     """The mean over a narrow band of percentiles around it, which unlike any one draw has a useful derivative."""
     values, weight = jax.lax.sort((values, weight), num_keys=1)
     share = percentile / 100
@@ -63,14 +63,16 @@ class _Memory(NamedTuple):
 class AssessedHockeyStick(BuiltIn):
     """The ICES hockey stick as a procedure, with a Beverton-Holt model that is refitted at every decision.
 
-    For each draw of the posterior, the catch is u_msy·B·min(1, B/(trigger·Bmsy)), with B at the start of the quota's
-    year. The quota is a percentile of those catches. The fit is of the plain model, with priors of its own and few
-    draws; `AdviceProcedure` uses that of `advise`, and takes far longer. If the model cannot follow the index at all,
-    the quota is zero and the fit counts as unconverged.
+    The harvest rate is u_msy·min(1, B/(trigger·Bmsy)), from the medians of u_msy and of B/Bmsy at the start of the
+    quota's year. The quota is a percentile of the catch at that rate. The fit is of the plain model, with priors of its
+    own and few draws; `AdviceProcedure` uses that of `advise`, and takes far longer. If the model cannot follow the
+    index at all, the quota is zero and the fit counts as unconverged.
 
     Args:
         percentile: From 0 to 100. ICES advises the 35th.
         trigger: The share of Bmsy below which the harvest rate is cut.
+        closure: The quota is zero while the median of B/Bmsy is below this.
+        by_draw: Give each draw its own harvest rate, in place of that of the medians. This is not ICES's rule.
         priors: Replacements for the lognormal priors, each as a median and a log-sd. By default `r` has (0.5, 1), `K`
             in units of the largest catch (8, 1), `sigma_g` (0.1, 0.7), the index's error `sigma_m` (0.2, 0.5), and
             the first year's `depletion` (0.3, 0.84).
@@ -81,15 +83,19 @@ class AssessedHockeyStick(BuiltIn):
 
     percentile: Float[Array, ""] = eqx.field(metadata=parameter(0.1, 99.9))
     trigger: Float[Array, ""] = eqx.field(metadata=parameter(low=0))
+    closure: Float[Array, ""]
+    by_draw: bool = eqx.field(static=True)
     priors: refit.LogNormals
     absolute: bool = eqx.field(static=True)
     interval: int = eqx.field(static=True)
 
     def __init__(
         self,
-        percentile: float = 35,
-        trigger: float = 0.5,
+        percentile: float = ICES_PERCENTILE,
+        trigger: float = ICES_TRIGGER,
         *,
+        closure: float = ICES_CLOSURE,
+        by_draw: bool = False,
         priors: Mapping[str, tuple[float, float]] | None = None,
         sample_depletion: bool = True,
         absolute: bool = False,
@@ -102,6 +108,7 @@ class AssessedHockeyStick(BuiltIn):
             )
         self.percentile = checks.between("percentile", percentile, 0, 100, ends=False)
         self.trigger = checks.between("trigger", trigger, 0, np.inf)
+        self.closure, self.by_draw = checks.between("closure", closure, 0, np.inf), bool(by_draw)
         self.priors = _checked_priors(priors or {})
         self.absolute, self.interval = bool(absolute), interval
 
@@ -134,10 +141,13 @@ class AssessedHockeyStick(BuiltIn):
         catch = jnp.where(is_unknown, jnp.nan, jnp.nan_to_num(catch) / unit)  # NaN would spoil the unit's gradient.
         sample, proposal = refit.fit(catch, jnp.nan_to_num(index) / unit, self.priors, proposal, self.absolute)
         # For Beverton-Holt growth after the catch, with g = √(1 + r):  u_msy = 1 − 1/g,  Bmsy = K·g/(1 + g).
-        r, capacity = sample.r, sample.capacity
-        root = jnp.sqrt(1 + r)
-        catches = hockey_stick(sample.biomass, 1 - 1 / root, self.trigger * capacity * root / (1 + root))
-        quota = largest * _weighted_percentile(catches, jax.nn.softmax(sample.log_weight), self.percentile)
+        root, weight = jnp.sqrt(1 + sample.r), jax.nn.softmax(sample.log_weight)
+        u_msy, b_ratio = 1 - 1 / root, sample.biomass * (1 + root) / (sample.capacity * root)
+        status = _weighted_percentile(b_ratio, weight, 50)
+        if not self.by_draw:
+            u_msy, b_ratio = _weighted_percentile(u_msy, weight, 50), status
+        catches = u_msy * share_of_rate(b_ratio, self.trigger) * sample.biomass
+        quota = jnp.where(status < self.closure, 0, largest * _weighted_percentile(catches, weight, self.percentile))
         return jnp.where(sample.is_refuted, 0, quota), _Memory(proposal, sample.converged & ~sample.is_refuted)
 
 
@@ -150,8 +160,8 @@ def _decide_each(rule: AssessedHockeyStick, catch: Record, index: Record, propos
 def percentile_rule(*, sample_depletion: bool = True, absolute: bool = False, interval: int = 2) -> LimitedChange:
     """Make a cautious procedure whose one setting suits slow and fast stocks alike.
 
-    It is `AssessedHockeyStick` at the 5th percentile, with a trigger of 1.5·Bmsy. The quota is at most 1.2 times the
-    last catch, or 12% of the largest past catch if that is more. Cuts are not limited.
+    It is `AssessedHockeyStick` by draw, at the 5th percentile, with a trigger of 1.5·Bmsy and no closure. The quota is
+    at most 1.2 times the last catch, or 12% of the largest past catch if that is more. Cuts are not limited.
 
     Args:
         sample_depletion: As for `AssessedHockeyStick`.
@@ -161,5 +171,7 @@ def percentile_rule(*, sample_depletion: bool = True, absolute: bool = False, in
     Returns:
         The procedure.
     """
-    stick = AssessedHockeyStick(5, 1.5, sample_depletion=sample_depletion, absolute=absolute, interval=interval)
+    stick = AssessedHockeyStick(
+        5, 1.5, closure=0, by_draw=True, sample_depletion=sample_depletion, absolute=absolute, interval=interval
+    )
     return LimitedChange(stick, max_increase=0.2, reopening=0.12, base="catch")

@@ -14,6 +14,7 @@ from jaxpomdp.errors import InputError
 from jaxpomdp.formats.text import amount, list_years
 from jaxpomdp.management.brief import Brief, Recommendation, Rule
 from jaxpomdp.management.closed_loop.manager import Manager
+from jaxpomdp.management.formula import UNLIMITED
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.management.procedures.protocol import BuiltIn, Procedure, Quota, Record
 from jaxpomdp.management.procedures.recurrent import NeuralProcedure
@@ -68,7 +69,7 @@ class TunedProcedure(BuiltIn):
 
     def _as_rule(self) -> Rule:
         description = f"The quota comes from the {self.title} that was tuned for {self.first_year} onwards."
-        return Rule("procedure", description, functools.partial(_recommend, self))
+        return Rule("procedure", description, functools.partial(_recommend, self), needs_fit=False)
 
 
 def _on_calendar(tuned: TunedProcedure, series: Series) -> tuple[np.ndarray, ByYear, ByYear]:
@@ -133,7 +134,7 @@ def _outside_tests(tuned: TunedProcedure, years: np.ndarray, catch: ByYear, inde
 def _recommend(tuned: TunedProcedure, brief: Brief) -> Recommendation:
     """A network lives through each earlier decision again, for its memory. The others remember only the last quota."""
     tuned._check_for(brief.mandate)
-    years, catch, index = _on_calendar(tuned, brief.posterior.series)
+    years, catch, index = _on_calendar(tuned, brief.up_to_quota)
     catch, index, warnings = _reconciled(tuned, catch, index)
     is_network = isinstance(tuned.procedure, NeuralProcedure)
     manager, memory = Manager(tuned.procedure, tuned.interval, tuned.lag), None
@@ -141,4 +142,4 @@ def _recommend(tuned: TunedProcedure, brief: Brief) -> Recommendation:
         record = {"catch": catch[:end, None], "index": index[:end, None]}
         quota, memory, _ = manager.decide(record, memory if is_network else np.array([brief.last_quota]))
     warnings += _outside_tests(tuned, years, catch, index)
-    return Recommendation(float(quota[0]), is_final=True, warnings=warnings)
+    return Recommendation(float(quota[0]), allowed=UNLIMITED, warnings=warnings)

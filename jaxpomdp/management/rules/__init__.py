@@ -7,6 +7,8 @@ import importlib
 import pkgutil
 from typing import TYPE_CHECKING
 
+from jaxpomdp.errors import check_choice
+
 if TYPE_CHECKING:
     from jaxpomdp.management.brief import Rule
 
@@ -18,4 +20,5 @@ def names() -> list[str]:
 
 def named(name: str) -> "Rule":
     """The rule with one of those names."""
+    check_choice("rule", name, names())
     return importlib.import_module(f"{__name__}.{name}").RULE

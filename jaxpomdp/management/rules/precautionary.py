@@ -1,13 +1,15 @@
 """The default rule: `formula.Formula` on the stock's own fit, with its arithmetic written out."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpomdp.formats.text import amount, percent
+from jaxpomdp.formats.text import amount, exact
 from jaxpomdp.management import formula as terms
 from jaxpomdp.management.brief import Brief, Recommendation, Rule, Term
+from jaxpomdp.management.closed_loop.conditioning import followed_series
 from jaxpomdp.management.formula import Figures, Formula, Working
 from jaxpomdp.numerics.compiling import jit
 
@@ -18,21 +20,26 @@ def _working(formula: Formula, figures: Figures, caution: float, interval: int) 
 
 
 def _figures_read(brief: Brief) -> list[Term]:
-    (status, past, recent, last_quota), followed = brief.outlook.figures, brief.followed
-    years = brief.posterior.series.year[followed.value > 0]
-    last_reference = min(years[0] + terms.REFERENCE_YEARS - 1, brief.posterior.series.year[-1])
+    (status, past, recent, _), series, start = brief.outlook.figures, brief.posterior.series, brief.start
+    followed = followed_series(series)
+    years = series.year[followed.value > 0]
+    last_reference = min(years[0] + terms.REFERENCE_YEARS - 1, series.year[-1])
     reference, last_few = f"mean of {years[0]} to {last_reference}", years[-terms.RECENT_VALUES :]
     swing = f"mean size of ln(value / the value two before), each at most {terms.LARGEST_SWING:g}, without the last"
+
+    def averaged(draws: Any) -> str:
+        return f"geometric mean of the fit, whose median is {amount(np.median(draws))}"
+
     return [
-        Term("B", "Stock over Bmsy", "geometric mean of the fit", status.b_ratio),
-        Term("M", "MSY", "geometric mean of the fit", status.msy),
-        Term("U", "Harvest rate at the MSY", "geometric mean of the fit", status.u_msy),
+        Term("B", f"B/Bmsy in {brief.year}", averaged(start.b_ratio), status.b_ratio),
+        Term("M", "MSY", averaged(start.truth.draws.msy), status.msy),
+        Term("U", "Harvest rate at the MSY", averaged(start.u_msy), status.u_msy),
         Term("C", "Past catch", reference, past.mean_catch),
         Term("J", f"Past {followed.label}", reference, past.mean_index),
         Term("R", f"Recent {followed.label}", f"mean of {last_few[0]} to {last_few[-1]}", recent.mean),
         Term("I", f"Last {followed.label}", str(years[-1]), recent.last),
         Term("V", "Its swing", swing, past.swing),
-        Term("Q", "Last quota", "the last catch" if brief.mandate.last_quota is None else "as given", last_quota),
+        brief.last_quota_term,
     ]
 
 
@@ -51,18 +58,21 @@ def _terms(constants: Formula, brief: Brief, caution: float, working: Working) -
         Term("O", "Least start", f"{terms.REOPENING:g} × M × min(B, 1) ^ 2", working.reopening),
         Term("S", "Start", "max(Q, O)", working.start),
         Term("g", "Part of the way to the target", f"S × (T / S) ^ {working.step:.3g}", working.steered),
-        Term("h", "If the stock is below Bmsy", f"min(B, 1) ^ {own.low_power}", working.if_low),
+        Term("h", "If B is below 1", f"min(B, 1) ^ {own.low_power}", working.if_low),
         Term("k", "If the last value has dipped", f"min(I / R, 1) ^ {own.dip_power}", working.if_dipped),
         Term("W", "What the rule wants", "g × h × k", working.wanted),
     ]
 
 
 def _in_words(working: Working) -> str:
-    causes = {"the stock is below Bmsy": working.if_low, "the last index is below its recent mean": working.if_dipped}
-    cuts = [f"{1 - factor:.0%} since {cause}" for cause, factor in causes.items() if factor < 0.995]
+    causes = {
+        "for the chance that the stock is below Bmsy": working.if_low,
+        "since the last index is below its recent mean": working.if_dipped,
+    }
+    cuts = [f"{1 - factor:.0%} {cause}" for cause, factor in causes.items() if factor < 0.995]
     words = (
-        f"The rule aims at {amount(working.target)}, and goes {percent(round(working.step, 2))} of the way there from "
-        f"{amount(working.start)}."
+        f"The precautionary rule aims at {exact(working.target)}, a target that follows past catches, the index and "
+        f"the fit. It moves only part of the way at a time: from {exact(working.start)} to {exact(working.steered)}."
     )
     return f"{words} It then takes off {', and '.join(cuts)}." if cuts else words
 
@@ -84,7 +94,7 @@ def rule_of(constants: Formula) -> Rule:
     """With these constants."""
     return Rule(
         title="precautionary rule",
-        description="The precautionary rule moves the quota towards a target that follows the index and the fit.",
+        description="The quota comes from the precautionary rule, a formula that was optimised on simulated stocks.",
         recommend=functools.partial(_recommend, constants),
         tables={"working": "Each line follows from those above it. ^ raises to a power."},
     )
