@@ -126,6 +126,8 @@ def advise(
     begin_stage = progress or (lambda _: None)
     if isinstance(data, Fit):
         fit = data if stock is None else data[stock]
+        if isinstance(fit._result, Unfitted) and find_rule(mandate.rule or "precautionary").needs_fit:
+            raise InputError(f"{fit.stocks[0]}: {fit._result}")
         for name, value in options.items():
             check_choice("option", name, vars(fit._result.settings))
             if value is not None and value != (own := getattr(fit._result.settings, name)):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxpomdp.assessment.diagnostics.adequacy import Check, convergence_check
 from jaxpomdp.assessment.history import History, summarised
 from jaxpomdp.assessment.posterior import Posterior
-from jaxpomdp.formats.text import list_years
+from jaxpomdp.formats.text import amount, list_years
 
 _FEW_YEARS = 15
 _STALE_YEARS = 3
@@ -137,8 +137,11 @@ def about_status(history: History) -> Iterator[str]:
     """Of reference points that are undefined, or too vague to use."""
     if (share := (history.reference.msy == 0).mean()) > _MOST_DRAWS_WITHOUT_SURPLUS:
         yield f"The stock has no surplus in {share:.0%} of the draws. Bmsy and the ratios describe only the others."
-    draws = history.reference_draws()
-    for quantity, name in (("b_ratio", "B/Bmsy"), ("u_ratio", "the harvest rate over u_msy")):
-        low, _, high = summarised(draws[quantity]).values()
+    draws, vague = history.reference_draws(), []
+    for quantity, name in (("b_ratio", "B/Bmsy"), ("u_ratio", "F/Fmsy")):
+        low, _, high = map(float, summarised(draws[quantity]).values())
         if high > _WIDEST_RATIO_INTERVAL * low > 0:
-            yield f"The status is very uncertain: the 90% interval of {name} runs from {low:.2g} to {high:.2g}."
+            vague.append(f"of {name} runs from {amount(low, 2)} to {amount(high, 2)}")
+    if vague:
+        year = history.year[history.status_year]
+        yield f"The status is very uncertain: in {year}, the 90% interval {', and that '.join(vague)}."

@@ -74,7 +74,8 @@ class History(NamedTuple):
     @property
     def harvest_rate(self) -> Float[np.ndarray, "draw year"]:
         """The catch as a share of the biomass."""
-        return self.catch / self.biomass
+        with np.errstate(over="ignore"):  # In a draw with next to no stock.
+            return self.catch / self.biomass
 
     @property
     def b_ratio(self) -> Float[np.ndarray, "draw year"]:

@@ -39,10 +39,12 @@ def say_what_was_reused(reused: int, set_aside: int) -> None:
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    """Print a table whose first column names the row."""
+    """Print a table whose first column names the row. Columns of phrases are set to the left too."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for index, title in enumerate(header):
-        table.add_column(plain(title), justify="right" if index else "left", overflow="fold")
+        cells = [row[index] for row in rows if index < len(row)]
+        is_text = index == 0 or any(cell[:1].isalpha() and " " in cell and "%" not in cell for cell in cells)
+        table.add_column(plain(title), justify="left" if is_text else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(plain, row))
     console = Console()

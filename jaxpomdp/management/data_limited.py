@@ -81,7 +81,7 @@ def last_advice(read: Indicators) -> Factor:
     term, warnings = read.brief.last_quota_term._replace(symbol="A", term="Last advice"), []
     if read.brief.mandate.last_quota is None:
         warnings.append(
-            f"ICES's {read.rule} rule starts from the last advice. None was given, so the last catch, "
+            f"ICES's {read.rule} rule is measured from the last advice. None was given, so the last catch, "
             f"{exact(term.value)}, stands for it. Give --last-quota or --previous."
         )
     return Factor([term], f"the last advice ({exact(term.value)})", warnings)
@@ -216,11 +216,12 @@ def _recommend(parts: Sequence[Callable[[Indicators], Factor]], brief: Brief) ->
         f"The ICES {read.rule} rule multiplies {first} by {', '.join(others)} and {final}, which gives {exact(wanted)}."
     )
     words += _about_limit(brief, terms["b"].value, wanted, allowed.nearest(wanted))
+    warnings = [warning for factor in (last, *factors) for warning in factor.warnings] + list(_about_index(read))
     return Recommendation(
         wanted,
         explained=lambda _: (words, [*terms.values(), before_limit, *limit_terms]),
         allowed=allowed,
-        warnings=[*(warning for factor in (last, *factors) for warning in factor.warnings), *_about_index(read)],
+        warnings=list(dict.fromkeys(warnings)),
         options={"reference_until": read.until},
         memory=read.until,
     )

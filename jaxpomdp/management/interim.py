@@ -67,6 +67,8 @@ class Start(NamedTuple):
         start = cls(truth, warnings, posterior.history.catch[last] / np.asarray(truth.draws.past_biomass)[:, last], [])
         for _ in range(truth.first_year, mandate.year_for(series)):
             start = start._a_year_on(mandate.interim_catch, posterior.settings.seed)
+        if len(start.interim) > 1:
+            start.warnings.append(f"The catches of {len(start.interim)} years before the quota's are only assumed.")
         return start
 
     def _a_year_on(self, assumed: float | None, seed: int) -> Self:

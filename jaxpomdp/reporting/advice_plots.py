@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 from jaxpomdp.advice.evidence import futures
 from jaxpomdp.advice.result import Advice
 from jaxpomdp.reporting.figures import GREY, PALETTE, series_style, short_number, single_panel, with_legend
-from jaxpomdp.reporting.futures_wording import OPTION_NAMES
+from jaxpomdp.reporting.futures_wording import OPTION_NAMES, is_shown
 
 _BLUE = PALETTE[0]  # The fit, and the POMDP's policy.
 _VERMILION = PALETTE[1]  # The year of the advice.
@@ -131,7 +131,8 @@ def options_ahead(advice: Advice, quantity: str) -> Figure:
     by_option = advice.tables["projections"].groupby("option")
     for index, option in enumerate(_DRAWN):
         rows = by_option.get_group(option)
-        axes.plot(rows["year"], rows[f"{quantity}_median"], label=OPTION_NAMES[option], **series_style(index))
+        if is_shown(advice, option):
+            axes.plot(rows["year"], rows[f"{quantity}_median"], label=OPTION_NAMES[option], **series_style(index))
     rule = by_option.get_group(futures.RULE)
     band = rule[f"{quantity}_q05"], rule[f"{quantity}_q95"]
     axes.fill_between(rule["year"], *band, color=PALETTE[0], alpha=0.15, linewidth=0)

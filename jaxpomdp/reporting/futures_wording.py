@@ -49,6 +49,12 @@ def cost(advice: Advice) -> str:
     )
 
 
+def is_shown(advice: Advice, option: str) -> bool:
+    """The POMDP's policy is not if it earns less than the rule, since its search has then stopped short."""
+    value = advice.tables["catch_options"].set_index("option")["value"]
+    return option != futures.POMDP or bool(value[option] >= value[futures.RULE])
+
+
 def policies(advice: Advice) -> Table:
     """What each does to the stock and earns, if it is kept to."""
     rows = [
@@ -61,6 +67,7 @@ def policies(advice: Advice) -> Table:
             f"{amount(row['value_q05'])} to {amount(row['value_q95'])}",
         ]
         for _, row in advice.tables["catch_options"].iterrows()
+        if is_shown(advice, row["option"])
     ]
     return Table(["Policy", "First catch", "Risk (Prob1)", "Worst year (Prob3)", "Value", "In 90% of futures"], rows)
 
@@ -74,7 +81,7 @@ def frontier(advice: Advice) -> Table:
         return [f"{math.floor(100 * row['lower'] / advice.upper)}%", f"{math.ceil(100 * row['upper'] / advice.upper)}%"]
 
     rows = [[percent(row["limit"]), *cells(row)] for _, row in advice.tables["frontier"].iterrows()]
-    return Table(["Limit on added risk", "The best found earns", "None earns above"], rows)
+    return Table(["Limit on added risk", "The POMDP's policy earns", "None earns above"], rows)
 
 
 def cases() -> list[Case]:

@@ -49,7 +49,8 @@ def index(advice: Advice) -> Figure:
     values = data.to_frame().set_index("year")[label]
     figure, axes = _panel(series_name(label))
     axes.plot(values.index, values, ".-", color="black", linewidth=1, label="Observed")
-    terms = advice.tables["working"].set_index("symbol")["value"] if "working" in advice.tables else pd.Series()
+    working = advice.tables.get("working", pd.DataFrame())
+    terms = dict(zip(working.get("symbol", ()), working.get("value", ()), strict=False))
     if "I1" in terms:
         end = values.dropna().index[-1]
         starts, ends = np.array([[end - 4, end - 1], [end - 2, end]]) + np.array([[-0.3], [0.3]])

@@ -55,7 +55,7 @@ def interim(advice: Advice) -> str:
     rows = advice.tables["assumptions"].iloc[:-1]
     if rows.empty:
         return ""
-    catches = " and ".join(f"{exact(catch)} in {year}" for year, catch in zip(rows["year"], rows["catch"], strict=True))
+    catches = ", ".join(f"{exact(catch)} in {year}" for year, catch in zip(rows["year"], rows["catch"], strict=True))
     how = ", from fishing at the status-quo F" * (advice._mandate.interim_catch is None)
     return f"That assumes a catch of {catches}{how}."
 
@@ -154,10 +154,10 @@ def reference_points(advice: Advice) -> Table:
     """Those of the fit, and the limit."""
     points, limit = advice.tables["reference_points"].set_index("quantity"), advice._mandate.limit
     named = {
-        "MSY, the maximum sustainable yield": ("msy", 1.0),
-        "Fmsy, the harvest rate that gives it": ("u_msy", 1.0),
-        "Bmsy, the stock that gives it": ("b_msy", 1.0),
-        f"Blim, the limit: {limit:g} of Bmsy": ("b_msy", limit),
+        "MSY": ("msy", 1.0),
+        "Fmsy": ("u_msy", 1.0),
+        "Bmsy": ("b_msy", 1.0),
+        f"Blim, {limit:g} of Bmsy": ("b_msy", limit),
     }
     rows = [
         [
@@ -174,9 +174,7 @@ def quality(advice: Advice) -> str:
     """How the fit did in its checks."""
     checks = advice.tables["diagnostics"]
     passes, failed = (checks["result"] == "pass").sum(), checks[checks["result"] == "fail"]
-    names = [
-        f"{check} ({series_name(subject)})" if subject else check
-        for check, subject in zip(failed["check"], failed["subject"], strict=True)
-    ]
+    subjects = failed.groupby("check", sort=False)["subject"].agg(lambda own: ", ".join(map(series_name, own)))
+    names = [f"{check} ({listed})" if listed else str(check) for check, listed in subjects.items()]
     words = f"The fit passes {passes} of the {passes + len(failed)} checks that could be made."
     return f"{words} It fails: {'; '.join(names)}." if names else words

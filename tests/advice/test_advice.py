@@ -82,7 +82,7 @@ def test_the_report_is_one_safe_page_with_its_tables(advice, tmp_path):
     page = jp.write_report(advice, tmp_path).read_text()
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert page.count('<img src="data:image/svg+xml') == 6
+    assert page.count('<img src="data:image/svg+xml') == 8
     assert outside_references(page) == []
     assert {path.stem for path in tmp_path.glob("*.csv")} == set(advice.tables)
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "policies.csv"), advice.tables["policies"])

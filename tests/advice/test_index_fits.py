@@ -130,12 +130,13 @@ def test_the_quota_is_the_hockey_sticks_35th_percentile(advice, depleted):
         advice = jp.advise(TABLE[:20].assign(catch=TABLE["catch"][:19]), precautionary=False)
     posterior = advice.fit.to_arviz().posterior
     stock = posterior["biomass"].sel(year=advice.year)
-    assert (float((stock / posterior["b_msy"]).median()) < 0.5) == depleted
-    catch = posterior["u_msy"] * np.minimum(1, stock / (posterior["b_msy"] / 2)) * stock
+    b_ratio = float((stock / posterior["b_msy"]).median())
+    assert b_ratio > 0.3 and (b_ratio < 0.5) == depleted
+    catch = float(posterior["u_msy"].median()) * min(1, b_ratio / 0.5) * stock
     assert advice.year == (2004 if depleted else 2025)
     assert advice.quota == pytest.approx(float(catch.quantile(0.35)))
     assert (advice.status, advice.lower) == ("ICES hockey stick", None)
-    assert "not from a POMDP" in advice.warnings[0]
+    assert "No limit on risk or on change binds it" in advice.warnings[0]
     json.dumps(advice.to_dict(), allow_nan=False)
 
 
@@ -143,7 +144,7 @@ def test_the_report_has_every_check_and_keeps_names_as_text(advice, tmp_path):
     page = jp.write_report(advice, tmp_path).read_text()
     assert "<i>" not in page and "<b>" not in page and "&lt;b&gt;$x$" in page
     assert outside_references(page) == []
-    assert page.count("<figure>") == 9
+    assert page.count("<figure>") == 11
     checks = pd.read_csv(tmp_path / "diagnostics.csv")
     assert set(checks["check"]) == {
         "convergence",

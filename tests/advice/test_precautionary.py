@@ -1,8 +1,6 @@
 """Precautionary advice from a table to its report."""
 
-import html
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +16,7 @@ from jaxpomdp.management.decision import decide
 from jaxpomdp.management.mandate import Mandate
 from jaxpomdp.reporting import contents
 from tests.helpers import simulated_stock
-from tests.reporting.pages import outside_references
+from tests.reporting.pages import outside_references, redone
 
 DEMO = Path(__file__).parents[2] / "docs" / "simulated-index.csv"
 TABLE = pd.read_csv(DEMO)
@@ -40,20 +38,6 @@ def test_an_index_gets_precautionary_advice_with_bounds(advice, tmp_path):
     assert advice.value_range[0] < advice.value < advice.value_range[1]
     with pytest.raises(jp.InputError, match="evidence=False"):
         jp.write_report(advice, tmp_path)
-
-
-def redone(page):
-    """The quota, as a reader with a calculator would find it from the page's working."""
-    rows = re.findall(r"<tr><td class=.text.>(\w)</td><td[^>]*>.*?</td><td[^>]*>(.*?)</td><td>(.*?)</td></tr>", page)
-    known = {}
-    for symbol, working, printed in rows:
-        value = float(printed.replace(",", ""))
-        if symbol in "BMUCJRIVQfL":
-            known[symbol] = value
-        else:
-            known[symbol] = eval(html.unescape(working).replace("×", "*").replace("^", "**"), known.copy())
-            assert known[symbol] == pytest.approx(value, rel=3e-3), symbol
-    return known
 
 
 def test_the_figures_that_the_rule_reads_are_those_of_the_table_and_the_draws(advice):
@@ -95,6 +79,11 @@ def test_the_command_leads_with_the_decision_and_can_be_repeated_byte_for_byte(a
     assert 0 <= result["cost_of_limits"][0] < result["cost_of_limits"][1] < 0.5
     loop = pd.DataFrame(result["closed_loop"]).query("case == 'as fitted'").set_index("procedure")
     assert loop["prob1"]["rule"] == pytest.approx(options["prob1"]["rule"], abs=0.02)
+    risks = (
+        pd.DataFrame(result["closed_loop"]).pivot(index="case", columns="procedure", values="prob1").drop("as fitted")
+    )
+    for case, added in (risks["rule"] - risks["no fishing"]).items():
+        assert (f"{case} (" in " ".join(result["warnings"])) == (added > 0.05)
 
     assert {path.name for path in tmp_path.glob("[!.]*")} == {
         *contents.of_advice("futures"),
@@ -105,7 +94,15 @@ def test_the_command_leads_with_the_decision_and_can_be_repeated_byte_for_byte(a
     page = (tmp_path / "report.html").read_text()
     assert "<i>" not in page and outside_references(page) == []
     assert redone(page)["A"] == pytest.approx(advice.quota, rel=3e-3)
-    headings = ["Quota for 2025", "The limits on risk", "Catch options", "frontier", "Diagnostics", "In closed loop"]
+    sheet = [
+        "Quota for 2025",
+        "Stock development",
+        "Catch scenarios",
+        "Kobe matrix",
+        "Basis of the advice",
+        "History of",
+    ]
+    headings = [*sheet, "Technical evidence", "Policies followed", "frontier", "Diagnostics", "Tests of robustness"]
     assert sorted(headings, key=page.index) == headings
 
     assert run(["advise", "--settings", str(tmp_path / "settings.toml"), "--out", str(tmp_path / "again")]) == 0

@@ -90,7 +90,7 @@ def test_the_hockey_stick_acts_on_a_survey_taken_through_its_last_catch(fit):
     noise = np.random.default_rng(5).lognormal(-(draws["sigma_g"] ** 2) / 2, draws["sigma_g"])
     stock = (1 + draws["r"]) * left / (1 + draws["r"] * left / draws["K"]) * noise
     free = quick(fit, "ices", precautionary=False)
-    assert free.quota == pytest.approx(np.percentile((1 - (1 + draws["r"]) ** -0.5) * stock, 35), rel=0.02)
+    assert free.quota == pytest.approx(np.median(1 - (1 + draws["r"]) ** -0.5) * np.percentile(stock, 35), rel=0.02)
     limited = quick(fit, "ices", last_quota=100)
     assert (limited.wanted, limited.quota, limited.set_by) == (free.quota, pytest.approx(120), "limit on rises")
 
@@ -155,11 +155,12 @@ def test_a_last_survey_of_nothing_gives_no_quota_by_default():
         quick(table)
 
 
-def test_a_curve_with_no_surplus_gives_no_quota_by_any_rule(fit, tmp_path):
+def test_a_curve_with_no_surplus_gives_no_quota_by_any_rule_that_needs_a_fit(fit, tmp_path):
     posterior = fit._posterior
     parameters = posterior.growth.parameters | {"r": 0 * posterior.growth.parameters["r"]}
     barren = dataclasses.replace(posterior, growth=dataclasses.replace(posterior.growth, parameters=parameters))
-    for rule in rules.names():
+    assert quick(jp.Fit({"barren": barren}), "rb").quota == pytest.approx(0.7 * LAST_CATCH)
+    for rule in ("precautionary", "ices", "optimal"):
         advice = quick(jp.Fit({"barren": barren}), rule)
         assert (advice.quota, advice.status, advice.msy) == (None, "no surplus", None)
     assert "No quota for 2020" in jp.write_report(advice, tmp_path).read_text()

@@ -104,7 +104,7 @@ def test_each_run_leaves_its_own_files_beside_the_users(capsys):
     users = everything()
     expected = {
         "advise history.csv": contents.of_advice("futures", ["working"]),
-        "advise history.csv --no-precautionary": contents.of_advice("assessed", ["catch_forecast"]),
+        "advise history.csv --no-precautionary": contents.of_advice("assessed", ["working", "catch_forecast"]),
         "fit history.csv --peels 0": (*contents.FITS, *contents.ASSESSMENT),
         "fit growth.csv": contents.FITS,
     }

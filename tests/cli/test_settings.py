@@ -46,8 +46,12 @@ def succeeds(command):
 
 
 def test_the_flags_have_the_librarys_defaults():
-    for group, library in ((options.FITTING, FitSettings()), (options.DECIDING, Mandate())):
-        assert {name: option.default for name, option in group.items()} == vars(library)
+    fitting, deciding = (
+        {name: option.default for name, option in group.items()}
+        for group in (options.FITTING, options.DECIDING | options.FORECAST)
+    )
+    assert fitting == vars(FitSettings())
+    assert deciding.keys() == vars(Mandate()).keys() and Mandate.of(**deciding) == Mandate()
 
 
 def test_a_record_has_the_options_as_given_and_repeats_from_anywhere(monkeypatch, tmp_path):

@@ -1,7 +1,6 @@
 """`tune`, and applying what it writes to later data."""
 
 import json
-import types
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxpomdp as jp
+from jaxpomdp.assessment.posterior import Unfitted
 from jaxpomdp.assessment.reading import read_series
+from jaxpomdp.assessment.settings import FitSettings
 from jaxpomdp.cli.main import run
 from jaxpomdp.management.brief import Brief
 from jaxpomdp.management.closed_loop.cases import age_structured_case, in_any_case, standard_cases
@@ -35,7 +36,7 @@ def continued(catch, index):
 def applied(tuned, table, **limits):
     """The procedure needs only the table, so no fit is made."""
     ((series, _),) = read_series(table).values()
-    return tuned._as_rule().recommend(Brief(types.SimpleNamespace(series=series), Mandate(**limits)))
+    return tuned._as_rule().recommend(Brief(Unfitted(FitSettings(), series), Mandate(**limits)))
 
 
 @pytest.mark.parametrize("kind", ["saved", "network"])

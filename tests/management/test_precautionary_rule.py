@@ -208,7 +208,7 @@ def test_the_risk_is_the_share_of_years_below_the_limit():
         ({"precautionary": False, "risk": 0.1}, "risk is for precautionary advice"),
         ({"risk": 0.1, "growth": "gp"}, "Gaussian process.*another risk than the default"),
         ({"rule": "ices", "noise": "normal"}, "for any rule but optimal it must be lognormal"),
-        ({"rule": "optimum"}, "unknown rule 'optimum'; choose from ices, optimal, precautionary"),
+        ({"rule": "optimum"}, "unknown rule 'optimum'; choose from chr, ices, optimal, precautionary, rb, rfb"),
         ({"rule": jp.ConstantFraction(0.1)}, "a function of catch, index and memory"),
         ({"rule": jp.RbRule(lengths=True)}, "observes 'length_ratio'"),
         ({"precautionary": "no"}, "precautionary is 'no'; it must be True or False"),

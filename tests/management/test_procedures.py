@@ -15,14 +15,30 @@ def quota(procedure, index, **other):
 
 def test_two_over_three_by_hand():
     plain = jp.TwoOverThree(buffer=0)
-    assert quota(plain, [99, 10, 10, 10, 9, 10, NAN]) == pytest.approx(100 * 9.5 / 10)
-    assert quota(plain, [10, 10, NAN, 10, 9, 10, NAN]) == pytest.approx(95)  # A gap is passed over.
+    assert quota(plain, [99, 10, 10, 10, 9, 10, NAN]) == pytest.approx(90 * 9.5 / 10)
+    assert quota(plain, [99, 10, NAN, 10, NAN, 9, NAN]) == pytest.approx(90 * 9 / 10)  # No older year fills a gap.
     assert quota(plain, [9, 1, 1, 1, 9, 9, NAN]) == pytest.approx(1.2 * 90)
     assert quota(plain, [9, 9, 9, 9, 1, 1, NAN]) == pytest.approx(0.8 * 90)
     assert quota(plain, [NAN] * 7) == pytest.approx(90)
-    assert quota(jp.TwoOverThree(), [1] * 6 + [NAN]) == pytest.approx(80)
+    assert quota(jp.TwoOverThree(), [1] * 6 + [NAN]) == pytest.approx(72)
     good = np.array([[1.0] * 5 + [0, NAN]])
-    assert quota(jp.TwoOverThree(status=True), [1] * 6 + [NAN], poor_status=good) == pytest.approx(100)
+    assert quota(jp.TwoOverThree(status=True), [1] * 6 + [NAN], poor_status=good) == pytest.approx(90)
+
+
+def test_two_over_three_is_capped_and_then_cut():
+    """The figures of icesAdvice, for a halved, a flat and a 50% higher index."""
+    index = np.array([[1, 1, 1, later, later] for later in (0.5, 1, 1.5)])
+    np.testing.assert_allclose(jp.TwoOverThree()(np.full((3, 5), 100.0), index, None)[0], [64, 80, 96])
+
+
+def test_chr_keeps_the_rate_of_the_lightly_fished_years_before_management():
+    catch, index = np.array([[20.0, 60, 90, 10]]), np.array([[10, 20, 30, 25.0]])
+    lengths, rule = np.array([[1.1, 1.2, 0.9, 1.0]]), jp.ChrRule(max_increase=None)
+    first, memory = rule(catch, index, None, length_ratio=lengths)
+    assert first[0] == pytest.approx(25 * 2.5 * 0.5)
+    catch, index, lengths = (np.append(old, [[new]], 1) for old, new in ((catch, 99), (index, 7), (lengths, 2)))
+    assert rule(catch, index, memory, length_ratio=lengths)[0][0] == pytest.approx(7 * 2.5 * (7 / 14) * 0.5)
+    assert rule(catch, index, None, length_ratio=0.1 * lengths)[0][0] == 99
 
 
 def test_the_precautionary_cut_comes_once_in_three_years():

@@ -21,7 +21,7 @@ def simulated(years=25, seed=0):
     return np.array([catch]), np.array([index])
 
 
-def by_particles(catch, index, absolute, sigma_g=(0.1, 0.7), particles=400_000):
+def by_particles(catch, index, absolute, sigma_g=(0.1, 0.7), particles=400_000, as_ices=False):
     """Draws of the hockey stick's catch at a trigger of 1.5, from whole trajectories with their exact likelihood.
 
     Each particle keeps its parameters, and log q is integrated out. A first pass from the priors shows where the second
@@ -52,11 +52,26 @@ def by_particles(catch, index, absolute, sigma_g=(0.1, 0.7), particles=400_000):
             biomass = grown * rng.lognormal(-(noise[kept] ** 2) / 2, noise[kept])
         proposal = stats.multivariate_normal(logs[kept].mean(0), 2 * np.cov(logs[kept].T))
     root = np.sqrt(1 + r[kept])
-    return (1 - 1 / root) * biomass * np.minimum(1, biomass / (1.5 * capacity[kept] * root / (1 + root)))
+    u_msy, b_ratio = 1 - 1 / root, biomass / (capacity[kept] * root / (1 + root))
+    if as_ices:
+        u_msy, b_ratio = np.median(u_msy), np.median(b_ratio)
+    return u_msy * biomass * np.minimum(1, b_ratio / 1.5)
+
+
+def by_draw(percentile, **options):
+    return jp.AssessedHockeyStick(percentile, 1.5, closure=0, by_draw=True, **options)
 
 
 def quick_quotas(catch, index, percentiles, **options):
-    return [float(jp.AssessedHockeyStick(p, 1.5, **options)(catch, index, None)[0][0]) for p in percentiles]
+    return [float(by_draw(percentile, **options)(catch, index, None)[0][0]) for percentile in percentiles]
+
+
+@pytest.mark.slow
+def test_as_ices_has_it_the_rate_comes_from_the_medians_and_a_low_stock_is_closed():
+    catch, index = simulated()
+    exact = np.percentile(by_particles(catch[0], index[0], False, as_ices=True), 35)
+    assert jp.AssessedHockeyStick(35, 1.5)(catch, index, None)[0][0] == pytest.approx(exact, rel=0.1)
+    assert jp.AssessedHockeyStick(35, 1.5, closure=2)(catch, index, None)[0][0] == 0
 
 
 @pytest.mark.parametrize("absolute", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -97,11 +112,7 @@ def test_the_gradient_in_the_last_index_is_that_of_the_exact_posterior():
     is_last = np.arange(25) == 23
 
     def log_quota(shift):
-        return jnp.log(
-            jp.AssessedHockeyStick(50, 1.5)(
-                catch, jnp.asarray(index).at[0, 23].set(index[0, 23] * jnp.exp(shift)), None
-            )[0][0]
-        )
+        return jnp.log(by_draw(50)(catch, jnp.asarray(index).at[0, 23].set(index[0, 23] * jnp.exp(shift)), None)[0][0])
 
     up, down = (np.median(by_particles(catch[0], index[0] * np.exp(shift * is_last), False)) for shift in (0.2, -0.2))
     assert jax.grad(log_quota)(0.0) == pytest.approx(np.log(up / down) / 0.4, rel=0.2)

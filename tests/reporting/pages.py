@@ -1,9 +1,12 @@
-"""Finding whatever an HTML page would fetch from, or link to, outside itself. Nothing is ever fetched."""
+"""Reading a page: its arithmetic, and whatever it would fetch from or link to outside itself. Nothing is fetched."""
 
 import base64
+import html
 import re
 from html.parser import HTMLParser
 from urllib.parse import unquote
+
+import pytest
 
 # By local name, so `xlink:href` counts. `xmlns` and `rdf:resource` only identify a vocabulary, and do not.
 _ADDRESS_ATTRIBUTES = {"src", "href", "data", "poster", "action", "formaction", "background", "ping"}
@@ -61,3 +64,17 @@ def outside_references(page):
         elif not address.lower().startswith(("#", "data:")):
             outside.append(address)
     return outside
+
+
+def redone(page):
+    """Each term of the rule's working, as a reader with a calculator would find it from the lines above."""
+    table = page.partition('class="working"')[2].partition("</table>")[0]
+    known = {}
+    for symbol, working, printed in re.findall(
+        r"<tr><td[^>]*>(\w+)</td><td.*?</td><td[^>]*>(.*?)</td><td>(.*?)</td>", table
+    ):
+        value, formula = float(printed.replace(",", "")), html.unescape(working).replace("×", "*").replace("^", "**")
+        names = set(re.findall(r"[A-Za-z]\w*", formula)) - {"min", "max"}
+        known[symbol] = eval(formula, known.copy()) if names and names <= known.keys() else value
+        assert known[symbol] == pytest.approx(value, rel=3e-3), symbol
+    return known

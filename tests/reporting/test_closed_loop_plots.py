@@ -67,7 +67,7 @@ def test_verdicts_follow_the_risks():
         }
     ).assign(prob1_se=0.01, catch_over_msy_se=0.02)
     every_case, as_fitted, every_year, unfished = findings(summary, 0.05)
-    assert every_case.endswith("every case: a (40%).")
+    assert every_case.endswith("every case: a (catching 40% of the MSY).")
     assert as_fitted.endswith(": a, b.")
     assert every_year.endswith(": none.")
     assert "reaches 6.0%" in unfished

@@ -109,29 +109,31 @@ def _earlier_runs(previous: Previous, present: _Run) -> tuple[_Run, _Run, _Run]:
     return last, last._replace(data=_as_far_as(present.data, last.data)), _Run(present.data, settings, unchanged)
 
 
-def _quota(run: _Run, present: _Run, fit: Posterior | Unfitted) -> float | None:
-    """None if it gives none."""
+def _quota(run: _Run, present: _Run, fit: Posterior | Unfitted) -> float | str:
+    """Or why it gives none."""
     try:
         series = Series.from_frame(run.data.reset_index())
         if run.mandate.is_empirical:
             fit = Unfitted(run.settings, series)
         elif not run.has_fit_of(present):
             fit = fit_for(series, run.settings, run.mandate)
-        return decide(fit, run.mandate).quota
-    except InputError:
-        return None
+        quota = decide(fit, run.mandate).quota
+    except InputError as error:
+        return str(error).partition(";")[0]
+    return "a fit gives no quota" if quota is None else quota
 
 
-def _steps(decision: Decision, previous: Previous) -> Iterator[tuple[str, list[str], float | None]]:
-    """Each one's cause, what it alters, and the quota after it."""
+def _steps(decision: Decision, previous: Previous) -> Iterator[tuple[str, list[str], Any]]:
+    """Each one's cause, what it alters, and the quota after it or why there is none."""
     brief = decision.brief
     present = _Run(_by_year(brief.data), brief.fit.settings, brief.mandate)
     try:
         last, revised, updated = _earlier_runs(previous, present)
     except InputError as error:
-        yield f"{REVISED}, {NEW} and {SETTINGS}", [f"they cannot be told apart, since {error}"], decision.quota
+        yield from ((REVISED, [], str(error)), (NEW, [], str(error)), (SETTINGS, [], decision.quota))
         return
 
+    quota: Any
     quota, before = previous.quota, last
     if previous.version != jaxpomdp.__version__:
         quota = _quota(last, present, brief.fit)
@@ -144,7 +146,7 @@ def _steps(decision: Decision, previous: Previous) -> Iterator[tuple[str, list[s
         (SETTINGS, present, options),
     ):
         if run.is_same_as(present):
-            quota = decision.quota if altered or run is present else quota
+            quota = decision.quota
         elif not run.is_same_as(before):
             quota = _quota(run, present, brief.fit)
         yield cause, altered, quota
@@ -153,12 +155,15 @@ def _steps(decision: Decision, previous: Previous) -> Iterator[tuple[str, list[s
 
 def _changes(decision: Decision, previous: Previous) -> pd.DataFrame:
     """A step that gives no quota is taken together with the next."""
-    rows, causes, details = [(LAST_ADVICE, f"for {previous.year}", previous.quota)], [], []
+    rows, causes, details, obstacle = [(LAST_ADVICE, f"for {previous.year}", previous.quota)], [], [], ""
     for cause, altered, quota in _steps(decision, previous):
         causes.append(cause)
         details += altered
-        if quota is not None:
-            rows.append((" and ".join(causes), "; ".join(details) or "none", quota))
+        if isinstance(quota, str):
+            obstacle = f"these cannot be told apart, since {quota}"
+        else:
+            detail = "; ".join(details + [obstacle] * (len(causes) > 1)) or "nothing"
+            rows.append((" + ".join(causes), detail, quota))
             causes, details = [], []
     table = pd.DataFrame(rows, columns=["cause", "detail", "quota"])
     return table.assign(change=table["quota"].diff())

@@ -11,7 +11,7 @@ from jaxpomdp.advice.evidence import Evidence
 from jaxpomdp.assessment.history import summarised
 from jaxpomdp.errors import InputError
 from jaxpomdp.formats.tables import stacked
-from jaxpomdp.formats.text import amount, percent
+from jaxpomdp.formats.text import amount
 from jaxpomdp.management.brief import Recommendation
 from jaxpomdp.management.closed_loop.api import closed_loop
 from jaxpomdp.management.closed_loop.cases import standard_cases
@@ -76,15 +76,16 @@ def _closed_loop_table(outlook: Outlook, controllers: dict[str, Procedure]) -> p
     return stacked(summaries, "case")
 
 
-def _about_robustness(loop: pd.DataFrame, risk: float) -> Iterator[str]:
-    """The cases in which the rule adds too much risk."""
+def _about_robustness(loop: pd.DataFrame, course: Course) -> Iterator[str]:
+    """The cases in which the rule adds too much risk. As fitted, the projection judges that, since it has more runs."""
     by_case = loop.pivot(index="case", columns="procedure", values="prob1").reindex(loop["case"].unique())
-    failed = by_case[by_case[RULE] > by_case[NO_FISHING] + risk]
-    if not failed.empty:
+    risk = course.outlook.mandate.risk
+    by_case.loc[by_case.index[0], [RULE, NO_FISHING]] = [course.projection.risk, course.outlook.unfished.risk]
+    if not (failed := by_case[by_case[RULE] - by_case[NO_FISHING] > risk]).empty:
         cases = [f"{case} ({row[RULE]:.1%}, against {row[NO_FISHING]:.1%} unfished)" for case, row in failed.iterrows()]
         yield (
             f"The advised rule fails {len(failed)} of {len(by_case)} simulated tests of robustness. In these it adds "
-            f"over {percent(risk)} to the share of {PROJECTION_YEARS} years below the limit: {'; '.join(cases)}."
+            f"over {100 * risk:.3g} points to the share of years below the limit: {'; '.join(cases)}."
         )
 
 
@@ -132,7 +133,7 @@ def _beside_others(course: Course, planned: RiskProblem, proven: Bounds) -> Evid
     least_within = max(proven.lower, float(best.lower) if best.feasible else 0)
     kept = proven.upper / max(float(free.lower), proven.upper), least_within / max(float(free.upper), proven.upper)
     return Evidence(
-        {"cost_of_limits": (1 - kept[0], 1 - kept[1])}, tables, list(_about_robustness(tables["closed_loop"], risk))
+        {"cost_of_limits": (1 - kept[0], 1 - kept[1])}, tables, list(_about_robustness(tables["closed_loop"], course))
     )
 
 

@@ -21,6 +21,7 @@ _NO_RISKS = (
     "Only the change of quota is limited, since this fit's draws are not curves with lognormal noise whose risk could "
     "be found. The POMDP's bounds, projections and risks are those of its own policy, with no limits."
 )
+_NOT_ICES = "ICES has no such limits for its hockey stick, and would advise {}. --no-precautionary gives that."
 _NO_LENGTHS = "mean_length is not used. The rules rfb and chr read it, given --reference-length."
 
 
@@ -148,6 +149,8 @@ def weigh(decision: Decision) -> Evidence:
         warnings.insert(0, _rebuilding(course))
     elif quota is None or (status == rule.title and not mandate.precautionary):
         warnings.insert(0, reason)
+    if mandate.rule == "ices" and quota not in (None, recommended.quota):
+        warnings.insert(0, _NOT_ICES.format(exact(recommended.quota)))
     notes = [_NO_LENGTHS] * (brief.data.mean_length is not None and mandate.reference_length is None)
 
     chosen = mandate.rule_for(brief.data, settings)

@@ -50,16 +50,17 @@ def _recommend(brief: Brief) -> Recommendation:
     def explained(caution: float) -> tuple[str, list[Term]]:
         cut = f"0, since B is below {ICES_CLOSURE}" if is_closed else f"U × min(B / {ICES_TRIGGER}, 1)"
         percentile = f"{ICES_PERCENTILE}th percentile of the fit, whose median is {amount(np.median(start.biomass))}"
-        for_risk = [Term("f", "For risk", "1, or less if the limit on risk needs it", caution)]
-        for_risk *= is_limited and not is_closed
-        return _in_words(year, b_ratio, rate * stock), [
+        terms = [
             Term("B", f"B/Bmsy in {year}", "median of the fit", b_ratio),
             Term("U", "Harvest rate at the MSY", "median of the fit", u_msy),
             Term("F", "Harvest rate", cut, rate),
             Term("S", f"Stock in {year}", percentile, stock),
-            *for_risk,
-            Term("W", "What the rule wants", "F × S" + " × f" * len(for_risk), rate * stock * caution),
+            Term("C", "The ICES rule's catch", "F × S", rate * stock),
         ]
+        if is_limited and not is_closed:
+            terms.append(Term("f", "For risk", "1, or less if the limit on risk needs it", caution))
+            terms.append(Term("W", "Before the limits on change", "C × f", rate * stock * caution))
+        return _in_words(year, b_ratio, rate * stock), terms
 
     later = jax.tree_util.Partial(_later, u_msy * stock, b_ratio, brief.status.b_ratio) if is_limited else None
     catches = rate * np.percentile(start.biomass, _SHOWN_PERCENTILES)

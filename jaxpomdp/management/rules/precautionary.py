@@ -60,13 +60,14 @@ def _terms(constants: Formula, brief: Brief, caution: float, working: Working) -
         Term("g", "Part of the way to the target", f"S × (T / S) ^ {working.step:.3g}", working.steered),
         Term("h", "If B is below 1", f"min(B, 1) ^ {own.low_power}", working.if_low),
         Term("k", "If the last value has dipped", f"min(I / R, 1) ^ {own.dip_power}", working.if_dipped),
-        Term("W", "What the rule wants", "g × h × k", working.wanted),
+        Term("W", "Before the limits on change", "g × h × k", working.wanted),
     ]
 
 
-def _in_words(working: Working) -> str:
+def _in_words(working: Working, brief: Brief) -> str:
+    is_low = np.median(brief.start.b_ratio) < 0.995  # The rule's own B is usually less than the median.
     causes = {
-        "for the chance that the stock is below Bmsy": working.if_low,
+        f"{'since' if is_low else 'for the chance that'} the stock is below Bmsy": working.if_low,
         "since the last index is below its recent mean": working.if_dipped,
     }
     cuts = [f"{1 - factor:.0%} {cause}" for cause, factor in causes.items() if factor < 0.995]
@@ -86,7 +87,7 @@ def _recommend(constants: Formula, brief: Brief) -> Recommendation:
         working(1.0).wanted,
         later=constants,
         with_caution=lambda caution: working(caution).wanted,
-        explained=lambda caution: (_in_words(own := working(caution)), _terms(constants, brief, caution, own)),
+        explained=lambda caution: (_in_words(own := working(caution), brief), _terms(constants, brief, caution, own)),
     )
 
 

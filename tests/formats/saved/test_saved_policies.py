@@ -21,6 +21,7 @@ FIXTURES = Path(__file__).parents[2] / "fixtures"
         jp.HockeyStick(0.3, 0.1, 0.5),
         jp.LimitedChange(jp.RbRule(0.7, max_decrease=None, interval=3), 0.3),
         jp.ConstantCatch(),
+        jp.ChrRule(0.4),
         jp.TwoOverThree(status=True),
         jp.NeuralProcedure(memory=2),
     ],
