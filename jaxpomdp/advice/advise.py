@@ -197,7 +197,8 @@ def _from_the_fit(fit: Fit, decision: Decision, in_full: bool, compare: bool) ->
         found = found.plus(Assessment.of(fit, PEELS if in_full else 0).as_evidence(decision))
     if decision.quota is not None and (brief.basis is not Basis.SURVEYED or brief.mandate.catches):
         if brief.no_forecast:
-            found = Evidence(warnings=[_NO_FORECAST.format(brief.no_forecast.split(". ")[0])]).plus(found)
+            cause = brief.no_forecast if fit.converged else "the fit did not converge"
+            found = Evidence(warnings=[_NO_FORECAST.format(cause)]).plus(found)
         elif in_full:
             found = found.plus(scenarios.weigh(decision))
     found = found.plus(reasons.about_quota(decision, found.figures))

@@ -73,7 +73,8 @@ def _as_defaults(context: typer.Context, path: Path, stored: Mapping[str, Any]) 
         if (parameter := own.get(name)) is not None and not is_borrowed:
             defaults[name] = _as_typed(stored[name], parameter.multiple or parameter.nargs < 0)
             try:
-                parameter.type_cast_value(context, defaults[name])
+                if not parameter.is_eager:  # Its callback would take the value for a flag's.
+                    parameter.process_value(context, defaults[name])
             except typer.BadParameter as error:
                 raise InputError(f"{name} in {path}: {error.message}") from error
     if unused := [name for name in stored if name not in (*own, *ABOUT_RUN)]:

@@ -47,9 +47,11 @@ def test_each_scenario_follows_from_the_draws(fit, advice):
     for row in table.itertuples():
         stocks = Stocks(fit).take(400)
         before, after = stocks.size, stocks.take(row.catch).size
-        expected = [row.catch / before, row.catch / before / stocks.u_msy, after, after / stocks.b_msy, after / before]
-        found = [row.harvest_rate, row.u_ratio, row.next_biomass, row.next_b_ratio, 1 + row.stock_change]
-        assert found == pytest.approx(np.median(expected, 1), rel=0.03)
+        rates = np.median([row.catch / before, row.catch / before / stocks.u_msy], 1)
+        assert [row.harvest_rate, row.u_ratio] == pytest.approx(rates, rel=0.03)
+        # A large catch leaves the difference of two amounts, so its sampling error is that of the stock before it.
+        for found, unit in ((row.next_biomass, 1), (row.next_b_ratio, stocks.b_msy), (1 + row.stock_change, before)):
+            assert found == pytest.approx(np.median(after / unit), abs=0.03 * np.median(before / unit))
         assert row.next_risk == pytest.approx((after < 0.3 * stocks.b_msy).mean(), abs=0.03)
         assert row.change == pytest.approx(row.catch / 100 - 1)
     assert table["next_risk"].max() > 0.1 and table.sort_values("catch")["next_risk"].is_monotonic_increasing

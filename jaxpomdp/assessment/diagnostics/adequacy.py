@@ -21,7 +21,7 @@ _FEWEST_FORECASTS = 2
 _RHO_RANGE = (-0.15, 0.20)  # The range for long-lived stocks, which is the stricter.
 _MAX_PRIOR_INFLUENCE = 0.3
 _RATIO_NAMES = {"b_ratio": "B/Bmsy", "u_ratio": "u/u_msy"}
-_FAILED = "The fit did not converge, so it gives no status and no quota."
+_FAILED = "The fit did not converge, so it gives no status, and no quota may rest on it."
 
 
 class Check(NamedTuple):
