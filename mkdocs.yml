@@ -9,6 +9,8 @@ exclude_docs: |
 nav:
   - Overview: index.md
   - Using it:
+      - tutorial.md
+      - advice-sheet.md
       - concepts.md
       - bounds.md
       - commands.md
@@ -26,7 +28,9 @@ nav:
       - accelerators.md
       - clusters.md
       - formats.md
+      - r.md
       - switching.md
+  - glossary.md
   - reference.md
   - Background:
       - methods.md

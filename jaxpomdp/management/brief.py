@@ -137,7 +137,7 @@ class Recommendation(NamedTuple):
     policies: Sequence[ConstrainedPOMDPSolution] = ()  # Any that it has planned within the limits, boldest first.
     with_caution: Callable[[float], float] | None = None  # Its quota with a factor for risk; by default, the product.
     explained: Callable[[float], tuple[str, list[Term]]] | None = None  # That quota, in words and line by line.
-    allowed: Allowed | None = None  # By limits of its own, if it has any. No others may then alter it.
+    allowed: Allowed | None = None  # By its own limits on change, if any. With no `later`, no others may alter it.
     tables: Mapping[str, pd.DataFrame] = {}
     warnings: Sequence[str] = ()
     options: Mapping[str, Any] = {}  # Constants that it has settled, as the advice reports them.

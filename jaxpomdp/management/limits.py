@@ -124,7 +124,7 @@ def _course(outlook: Outlook, recommended: Recommendation, caution: float) -> Co
     quota = (recommended.allowed or outlook.allowed(caution)).nearest(wanted)
     first_quota, factor = checks.numbers("the quota", [quota, caution])
     procedure = _Projected(first_quota, outlook.held_rule(recommended.later or Formula()), factor)
-    is_cut_for_risk = caution < 1 and quota < outlook.allowed().nearest(recommended.quota)
+    is_cut_for_risk = caution < 1 and quota < (recommended.allowed or outlook.allowed()).nearest(recommended.quota)
     set_by = SetBy.RISK if is_cut_for_risk else SetBy.of(quota, wanted)
     return Course(outlook, float(quota), set_by, procedure, project(outlook, procedure), caution)
 
@@ -144,7 +144,8 @@ def within_limits(outlook: Outlook, recommended: Recommendation) -> Course:
     for position, plan in enumerate(recommended.policies):
         if (course := _planned_course(outlook, plan, recommended.quota, position == 0)).added_risk <= risk:
             return course
-    if (course := _course(outlook, recommended, 1.0)).added_risk <= risk or recommended.allowed:
+    is_final = recommended.allowed is not None and recommended.later is None
+    if (course := _course(outlook, recommended, 1.0)).added_risk <= risk or is_final:
         return course
     safe = _course(outlook, recommended, 0.0)
     for halving in range(1, _MOST_HALVINGS + 1):

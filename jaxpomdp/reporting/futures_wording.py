@@ -14,6 +14,8 @@ from jaxpomdp.management.planning.surveyed import proven_share
 from jaxpomdp.reporting.sheet_wording import probability
 from jaxpomdp.reporting.wording import Table
 
+_ICES_RISK = 0.05
+_YEARS_AHEAD = 5
 OPTION_NAMES = {
     futures.NO_FISHING: "No fishing",
     futures.LAST_CATCH: "Last catch, every year",
@@ -24,13 +26,25 @@ OPTION_NAMES = {
 
 
 def risk(advice: Advice) -> str:
-    """In the long run, beside what is accepted."""
+    """In the long run, beside what is accepted here and at ICES. What is added is found from the printed figures."""
     assert advice.risk is not None and advice.unfished_risk is not None
+    worst = advice.tables["catch_options"].set_index("option")["prob3"]
+    verdict = "is met" if worst[futures.RULE] <= _ICES_RISK else "is not met"
+    verdict += ", even with no fishing" * bool(worst[futures.NO_FISHING] > _ICES_RISK)
+    added = round(100 * advice.risk, 1) - round(100 * advice.unfished_risk, 1)
+    rule = "the precautionary rule then takes over" if advice.rule == "procedure" else "the rule is followed"
     return (
-        f"Over {PROJECTION_YEARS} years of quotas that follow the index, the stock is below the limit in "
-        f"{probability(advice.risk)} of years, against {probability(advice.unfished_risk)} with no fishing. Fishing "
-        f"may add at most {100 * advice.options['risk']:.3g} percentage points."
+        f"If {rule} for {PROJECTION_YEARS} years, the stock is below Blim in {probability(advice.risk)} of them, "
+        f"against {probability(advice.unfished_risk)} with no fishing. So fishing adds {added:.1f} points, where "
+        f"{100 * advice.options['risk']:.3g} are allowed. ICES's own test, {_ICES_RISK:.0%} in every year, {verdict}."
     )
+
+
+def quotas_ahead(advice: Advice) -> str:
+    """Where the rule is heading."""
+    catches = advice.tables["projections"].set_index(["option", "year"])["catch_median"]
+    year = advice.year + _YEARS_AHEAD
+    return f"The median catch in {year} is then {amount(catches[futures.RULE, year], 2)}."
 
 
 def cost(advice: Advice) -> str:
@@ -59,7 +73,7 @@ def policies(advice: Advice) -> Table:
     """What each does to the stock and earns, if it is kept to."""
     rows = [
         [
-            OPTION_NAMES[row["option"]],
+            OPTION_NAMES[row["option"]] + " (too risky)" * (row["added_risk"] > advice.options["risk"]),
             exact(row["quota"]),
             probability(row["risk"]),
             probability(row["prob3"]),
@@ -99,6 +113,7 @@ def limits(advice: Advice) -> str:
         lag, f"the value of {lag} years before"
     )
     return (
-        f"A quota may rise by {rise}, and fall by {percent(options['max_decrease'])} unless the stock is low. Future "
+        f"A quota may rise by {rise}, and fall by {percent(options['max_decrease'])} unless the stock is low. "
+        "From almost no catch it may rise faster. Future "
         f"quotas follow {series}, and each has {timing}. Discount: {options['discount']}."
     )

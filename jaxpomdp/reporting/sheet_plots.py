@@ -82,7 +82,7 @@ def ratio(advice: Advice, quantity: str) -> Figure:
         label = "Previous assessment" if len(earlier) else None
         axes.plot(earlier["year"], earlier["median"], color=_GREEN, linestyle="-.", label=label, zorder=4)
     if quantity == "b_ratio":
-        axes.axhline(advice._mandate.limit, color=_VERMILION, linestyle=":", linewidth=1.5, label="Limit")
+        axes.axhline(advice._mandate.limit, color=_VERMILION, linestyle=":", linewidth=1.5, label="Blim")
         if "assumptions" in advice.tables:
             ahead = advice.tables["assumptions"]
             axes.plot(

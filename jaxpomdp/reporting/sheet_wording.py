@@ -44,7 +44,7 @@ def next_years_risk(advice: Advice) -> str:
     risks, year = advice.tables["catch_scenarios"].groupby("option")["next_risk"].first(), advice.year
     unfished = f", or {probability(risks[options.ZERO])} after none" * bool(advice.quota)
     return (
-        f"The probability that the stock is below its limit, {advice._mandate.limit:g} of Bmsy, is "
+        f"The probability that the stock is below Blim, its limit of {advice._mandate.limit:g} Bmsy, is "
         f"{probability(advice.below_limit or 0)} at the start of {year}. At the start of {year + 1} it is "
         f"{probability(risks[options.ADVICE])} after {'this' if advice.quota else 'no'} catch{unfished}."
     )
@@ -57,7 +57,19 @@ def interim(advice: Advice) -> str:
         return ""
     catches = ", ".join(f"{exact(catch)} in {year}" for year, catch in zip(rows["year"], rows["catch"], strict=True))
     how = ", from fishing at the status-quo F" * (advice._mandate.interim_catch is None)
-    return f"That assumes a catch of {catches}{how}."
+    last = rows["catch"].iloc[-1]
+    change = f" From that, the quota changes by {signed((advice.quota or 0) / last - 1)}." if last > 0 else ""
+    return f"That assumes a catch of {catches}{how}.{change}"
+
+
+def by_length(advice: Advice) -> str:
+    """What the last mean length says of the fishing, for a rule that reads it."""
+    data = advice.fit._result.data.to_frame().set_index("year")["mean_length"].dropna()
+    is_short = data.iloc[-1] < advice._mandate.reference_length
+    return (
+        f"The mean length of the catch in {data.index[-1]} was {'' if is_short else 'not '}below its reference, which "
+        f"ICES takes as a sign of fishing {'above' if is_short else 'within'} Fmsy."
+    )
 
 
 def assumptions(advice: Advice) -> Table:
@@ -94,7 +106,7 @@ def scenarios(advice: Advice) -> Table:
     ]
     later = advice.year + 1
     fishing = ["Basis", f"Catch {advice.year}", "Catch change", "F", "F/Fmsy"]
-    return Table([*fishing, f"Stock {later}", f"B/Bmsy {later}", "Stock change", f"Below limit {later}"], rows)
+    return Table([*fishing, f"Stock {later}", f"B/Bmsy {later}", "Stock change", f"Below Blim {later}"], rows)
 
 
 def kobe_matrix(advice: Advice) -> Table:

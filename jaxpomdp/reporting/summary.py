@@ -37,10 +37,9 @@ def lead(advice: Advice) -> dict[str, str]:
             f"Its maximum sustainable yield (MSY) is about {amount(advice.msy)} a year.",
         ]
     if "catch_scenarios" in tables:
-        parts["Risk"] = [
-            sheet_wording.next_years_risk(advice),
-            "" if advice.risk is None else futures_wording.risk(advice),
-        ]
+        parts["Risk"] = [sheet_wording.next_years_risk(advice)]
+    if "catch_options" in tables:
+        parts["Long run"] = [futures_wording.risk(advice), futures_wording.quotas_ahead(advice)]
     if advice.risk is None and advice.lower is not None:
         parts["Proof"] = [wording.proof(advice)]
     return {heading: " ".join(filter(None, sentences)) for heading, sentences in parts.items()}

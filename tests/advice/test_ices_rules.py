@@ -131,7 +131,9 @@ def test_a_table_too_short_to_fit_still_gets_a_sheet(tmp_path):
 def test_the_hockey_stick_closes_a_stock_below_its_limit_whatever_the_limit_on_cuts():
     ruined = jp.advise(simulated_stock(r=0.15, hardest=0.5)[:22], "ices", evidence=False, precautionary=False)
     assert ruined.b_ratio < 0.3 and ruined.quota == 0
-    assert decide(ruined.fit._posterior, Mandate("ices", limit=0.01)).quota == 0
+    limited = decide(ruined.fit._posterior, Mandate("ices", limit=0.01))
+    assert (limited.quota, limited.set_by) == (0, "closure") and limited.brief.outlook.allowed().least > 0
+    assert decide(ruined.fit._posterior, Mandate("ices", risk=0.001)).course.added_risk <= 0.001
 
 
 @pytest.mark.slow

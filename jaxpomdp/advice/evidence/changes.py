@@ -138,7 +138,9 @@ def _steps(decision: Decision, previous: Previous) -> Iterator[tuple[str, list[s
     if previous.version != jaxpomdp.__version__:
         quota = _quota(last, present, brief.fit)
         yield VERSION, [f"jaxpomdp from {previous.version} to {jaxpomdp.__version__}"], quota
-    moved_on = [f"the quota is for {brief.year}, and starts from the last advice"] * (brief.year > previous.year)
+    moved_on = [f"the quota is for {brief.year}, so the rule takes another step from the last advice"] * (
+        brief.year > previous.year
+    )
     options = _changed_options(updated.settings, present.settings) + _changed_options(updated.mandate, present.mandate)
     for cause, run, altered in (
         (REVISED, revised, _differing_years(last.data, revised.data)),

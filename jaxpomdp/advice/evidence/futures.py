@@ -81,11 +81,11 @@ def _about_robustness(loop: pd.DataFrame, course: Course) -> Iterator[str]:
     by_case = loop.pivot(index="case", columns="procedure", values="prob1").reindex(loop["case"].unique())
     risk = course.outlook.mandate.risk
     by_case.loc[by_case.index[0], [RULE, NO_FISHING]] = [course.projection.risk, course.outlook.unfished.risk]
-    if not (failed := by_case[by_case[RULE] - by_case[NO_FISHING] > risk]).empty:
-        cases = [f"{case} ({row[RULE]:.1%}, against {row[NO_FISHING]:.1%} unfished)" for case, row in failed.iterrows()]
+    added = by_case[RULE] - by_case[NO_FISHING]
+    if cases := [f"{case} ({100 * share:.1f})" for case, share in added[added > risk].items()]:
         yield (
-            f"The advised rule fails {len(failed)} of {len(by_case)} simulated tests of robustness. In these it adds "
-            f"over {100 * risk:.3g} points to the share of years below the limit: {'; '.join(cases)}."
+            f"The advised rule fails {len(cases)} of {len(added)} simulated tests of robustness. In these it adds more "
+            f"than the {100 * risk:.3g} points of risk that are allowed: {', '.join(cases)}."
         )
 
 

@@ -35,15 +35,13 @@ def _rebuilding(course: Course) -> str:
     def when(projection: Projection) -> str:
         (safe_years,) = np.nonzero(projection.yearly_risk <= outlook.mandate.risk)
         return (
-            f"in {outlook.truth.first_year + safe_years[0]}"
-            if safe_years.size
-            else f"not within {PROJECTION_YEARS} years"
+            str(outlook.truth.first_year + safe_years[0]) if safe_years.size else f"over {PROJECTION_YEARS} years away"
         )
 
     return (
-        f"The stock is more likely than not below the limit, so this is rebuilding advice. That probability falls to "
-        f"{percent(outlook.mandate.risk)} under the advice {when(course.projection)}, and with no catch "
-        f"{when(outlook.unfished)}."
+        "The stock is more likely than not below Blim, so this is rebuilding advice. The year when that probability "
+        f"falls to {percent(outlook.mandate.risk)} is {when(course.projection)} under the advice, and "
+        f"{when(outlook.unfished)} with no catch. A depleted stock often grows more slowly than its fit says."
     )
 
 
@@ -87,9 +85,9 @@ def _within_limits(decision: Decision) -> str:
         )
     if decision.set_by is SetBy.CUTS:
         return f"{would}, but the quota may fall by only {percent(round(1 - quota / brief.last_quota, 2))}.{eased}"
-    own = "The rule closes the fishery." if quota == 0 else "This is the rule's own quota."
+    own = "The rule closes the fishery." if quota == 0 else "" if recommended.explained else "This is its own quota."
     planned = f" It plans for the limits, and would take {exact(recommended.quota)} with none."
-    return own + (eased or (planned if recommended.policies else " No limit alters it."))
+    return (own + (eased or (planned if recommended.policies else " No limit on change or risk alters it."))).strip()
 
 
 def _limit_terms(brief: Brief, course: Course, symbols: Collection[str]) -> list[Term]:

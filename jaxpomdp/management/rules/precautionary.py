@@ -64,16 +64,16 @@ def _terms(constants: Formula, brief: Brief, caution: float, working: Working) -
     ]
 
 
-def _in_words(working: Working, brief: Brief) -> str:
-    is_low = np.median(brief.start.b_ratio) < 0.995  # The rule's own B is usually less than the median.
+def _in_words(working: Working, b_ratio: float) -> str:
     causes = {
-        f"{'since' if is_low else 'for the chance that'} the stock is below Bmsy": working.if_low,
+        f"since its own average of the fit, which leans low, puts the stock at {b_ratio:.2f} of Bmsy": working.if_low,
         "since the last index is below its recent mean": working.if_dipped,
     }
     cuts = [f"{1 - factor:.0%} {cause}" for cause, factor in causes.items() if factor < 0.995]
     words = (
-        f"The precautionary rule aims at {exact(working.target)}, a target that follows past catches, the index and "
-        f"the fit. It moves only part of the way at a time: from {exact(working.start)} to {exact(working.steered)}."
+        "The precautionary rule starts from past catches and the MSY, follows the index and the fit, and takes off a "
+        f"margin for safety. That gives a target of {exact(working.target)}. It moves only part of the way there, from "
+        f"{exact(working.start)} to {exact(working.steered)}."
     )
     return f"{words} It then takes off {', and '.join(cuts)}." if cuts else words
 
@@ -87,7 +87,10 @@ def _recommend(constants: Formula, brief: Brief) -> Recommendation:
         working(1.0).wanted,
         later=constants,
         with_caution=lambda caution: working(caution).wanted,
-        explained=lambda caution: (_in_words(own := working(caution), brief), _terms(constants, brief, caution, own)),
+        explained=lambda caution: (
+            _in_words(own := working(caution), brief.status.b_ratio),
+            _terms(constants, brief, caution, own),
+        ),
     )
 
 
