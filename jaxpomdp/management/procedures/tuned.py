@@ -141,5 +141,6 @@ def _recommend(tuned: TunedProcedure, brief: Brief) -> Recommendation:
     for end in range(years.size, tuned.past.shape[1] - 1, -tuned.interval)[::-1] if is_network else [years.size]:
         record = {"catch": catch[:end, None], "index": index[:end, None]}
         quota, memory, _ = manager.decide(record, memory if is_network else np.array([brief.last_quota]))
-    warnings += _outside_tests(tuned, years, catch, index)
+    reported = np.where(years < brief.data.quota_year, catch, np.nan)  # An interim catch is only assumed.
+    warnings += _outside_tests(tuned, years, reported, index)
     return Recommendation(float(quota[0]), allowed=UNLIMITED, warnings=warnings)
