@@ -103,7 +103,7 @@ def test_each_run_leaves_its_own_files_beside_the_users(capsys):
     pd.concat([simulated_stock(name="a"), simulated_stock(name="b")]).to_csv("growth.csv", index=False)
     users = everything()
     expected = {
-        "advise history.csv": contents.of_advice("futures", ["working"]),
+        "advise history.csv --rule rb": contents.of_advice("assessed", ["working"]),
         "advise history.csv --no-precautionary": contents.of_advice("assessed", ["working", "catch_forecast"]),
         "fit history.csv --peels 0": (*contents.FITS, *contents.ASSESSMENT),
         "fit growth.csv": contents.FITS,

@@ -156,20 +156,20 @@ def test_in_the_loop_it_is_the_same_as_by_hand():
 @pytest.mark.slow
 def test_every_replicates_gradient_through_the_loop_is_that_of_differences(monkeypatch, request):
     """The gradient holds each fit's proposal fixed. So do the differences, since each fit is given one that it may not
-    adapt: that of a fit to the same replicate and year, at the trigger in the middle.
+    adapt: that of a fit to the same replicate and year, at the trigger in the middle. A closure would have no gradient.
     """
     truth, memories = jp.SurplusProduction(jp.BevertonHolt(0.5, 1000), record=20), {}
 
     def adapting(catch, index, memory):
-        quota, memory = jp.AssessedHockeyStick(35, 1.5)(catch, index, memory)
+        quota, memory = jp.AssessedHockeyStick(35, 1.5, closure=0)(catch, index, memory)
         for _ in range(3):
-            quota, memory = jp.AssessedHockeyStick(35, 1.5)(catch, index, memory)
+            quota, memory = jp.AssessedHockeyStick(35, 1.5, closure=0)(catch, index, memory)
         memories[catch.shape[1]] = memory
         return np.asarray(quota), memory
 
     def last_catch(trigger):
         def held(catch, index, memory):
-            return jp.AssessedHockeyStick(35, trigger)(catch, index, memories[catch.shape[1]])[0], memory
+            return jp.AssessedHockeyStick(35, trigger, closure=0)(catch, index, memories[catch.shape[1]])[0], memory
 
         return jp.closed_loop(truth, {"it": held}, years=4, replicates=16).catch[0, :, -1]
 
