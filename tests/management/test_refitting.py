@@ -58,8 +58,8 @@ def by_particles(catch, index, absolute, sigma_g=(0.1, 0.7), particles=400_000, 
     return u_msy * biomass * np.minimum(1, b_ratio / 1.5)
 
 
-def by_draw(percentile, **options):
-    return jp.AssessedHockeyStick(percentile, 1.5, closure=0, by_draw=True, **options)
+def by_draw(percentile, trigger=1.5, **options):
+    return jp.AssessedHockeyStick(percentile, trigger, closure=0, by_draw=True, **options)
 
 
 def quick_quotas(catch, index, percentiles, **options):
@@ -156,20 +156,21 @@ def test_in_the_loop_it_is_the_same_as_by_hand():
 @pytest.mark.slow
 def test_every_replicates_gradient_through_the_loop_is_that_of_differences(monkeypatch, request):
     """The gradient holds each fit's proposal fixed. So do the differences, since each fit is given one that it may not
-    adapt: that of a fit to the same replicate and year, at the trigger in the middle. A closure would have no gradient.
+    adapt: that of a fit to the same replicate and year, at the trigger in the middle.
+    The rule is by draw, so that the trigger bears on every replicate.
     """
     truth, memories = jp.SurplusProduction(jp.BevertonHolt(0.5, 1000), record=20), {}
 
     def adapting(catch, index, memory):
-        quota, memory = jp.AssessedHockeyStick(35, 1.5, closure=0)(catch, index, memory)
+        quota, memory = by_draw(35)(catch, index, memory)
         for _ in range(3):
-            quota, memory = jp.AssessedHockeyStick(35, 1.5, closure=0)(catch, index, memory)
+            quota, memory = by_draw(35)(catch, index, memory)
         memories[catch.shape[1]] = memory
         return np.asarray(quota), memory
 
     def last_catch(trigger):
         def held(catch, index, memory):
-            return jp.AssessedHockeyStick(35, trigger, closure=0)(catch, index, memories[catch.shape[1]])[0], memory
+            return by_draw(35, trigger)(catch, index, memories[catch.shape[1]])[0], memory
 
         return jp.closed_loop(truth, {"it": held}, years=4, replicates=16).catch[0, :, -1]
 
