@@ -33,6 +33,7 @@ def risk(advice: Advice) -> str:
     verdict += ", even with no fishing" * bool(worst[futures.NO_FISHING] > _ICES_RISK)
     added = round(100 * advice.risk, 1) - round(100 * advice.unfished_risk, 1)
     rule = "the precautionary rule then takes over" if advice.rule == "procedure" else "the rule is followed"
+    rule += ", within the limits on risk and change," * (advice.rule == "ices")  # ICES's own has none.
     return (
         f"If {rule} for {PROJECTION_YEARS} years, the stock is below Blim in {probability(advice.risk)} of them, "
         f"against {probability(advice.unfished_risk)} with no fishing. So fishing adds {added:.1f} points, where "

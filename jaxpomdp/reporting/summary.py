@@ -34,7 +34,7 @@ def lead(advice: Advice) -> dict[str, str]:
             f"At the start of {advice.year} the stock is estimated at {wording.estimate(advice)}, or "
             f"{advice.b_ratio:.2f} of Bmsy.",
             sheet_wording.interim(advice) if "assumptions" in tables else "",
-            f"Its maximum sustainable yield (MSY) is about {amount(advice.msy)} a year.",
+            f"The maximum sustainable yield (MSY) is about {amount(advice.msy)} a year.",
         ]
     if "catch_scenarios" in tables:
         parts["Risk"] = [sheet_wording.next_years_risk(advice)]

@@ -66,7 +66,7 @@ def _terms(constants: Formula, brief: Brief, caution: float, working: Working) -
 
 def _in_words(working: Working, b_ratio: float) -> str:
     causes = {
-        f"since its own average of the fit, which leans low, puts the stock at {b_ratio:.2f} of Bmsy": working.if_low,
+        f"since its own average of the fit, a geometric mean, puts the stock at {b_ratio:.2f} of Bmsy": working.if_low,
         "since the last index is below its recent mean": working.if_dipped,
     }
     cuts = [f"{1 - factor:.0%} {cause}" for cause, factor in causes.items() if factor < 0.995]
