@@ -106,8 +106,11 @@ def sensitivity(tables: Tables) -> Table:
 
 
 def series_name(label: str) -> str:
-    """An index by the user's name for it."""
-    return "Survey of biomass" if label == SURVEY else label.removeprefix("index_") if label != "index" else "Index"
+    """An index by the user's name for it. A number alone would not be read as a name."""
+    if label == SURVEY:
+        return "Survey of biomass"
+    name = label.removeprefix("index_")
+    return "Index" if label == "index" else f"Index {name}" if name.isdigit() else name
 
 
 def _timing(series: SeriesFit) -> str:

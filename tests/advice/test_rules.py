@@ -78,6 +78,14 @@ def test_when_the_limit_on_cuts_gives_way_the_reason_says_so(fit):
     assert "would raise that to 1,400. The limit on cuts gives way" in advice.reason
 
 
+def test_the_reason_explains_a_start_and_a_rise_that_the_last_quota_does_not(fit):
+    assert "least start" not in quick(fit).reason
+    assert "from its least start of" in quick(fit, last_quota=1).reason
+    doubled = quick(fit, jp.ConstantCatch(2.0), last_quota=1)
+    assert (doubled.quota, doubled.set_by) == (2, "rule")
+    assert "The usual limit on rises, 20%, does not apply" in doubled.reason
+
+
 def test_a_procedures_bad_quota_is_refused(fit):
     with pytest.raises(jp.InputError, match=r"returned a quota of NaN .* for year 2020"):
         jp.advise(fit, lambda catch, index, memory: (np.full(1, np.nan), None))

@@ -64,6 +64,13 @@ def _within_limits(decision: Decision) -> str:
     mandate, would = brief.mandate, f"The rule would take {exact(recommended.quota)}"
     if recommended.allowed:
         return "" if recommended.explained else "It was tested with limits of its own, so no others alter it."
+    reopens = quota > (1 + mandate.max_increase) * brief.last_quota * (1 + 1e-6)
+    eased = ""
+    if reopens:
+        eased = (
+            f" The usual limit on rises, {percent(mandate.max_increase)}, does not apply to a quota that is so small a "
+            "share of the MSY."
+        )
     if decision.set_by is SetBy.RISK:
         least = brief.outlook.allowed().least
         safe = f"the quota is set so that fishing adds at most {percent(mandate.risk)} to the risk"
@@ -72,12 +79,11 @@ def _within_limits(decision: Decision) -> str:
                 f"{would}, and the limit on cuts would raise that to {exact(least)}. The limit on cuts gives way: "
                 f"{safe}."
             )
-        return f"{would}, but {safe}." + " The limit on cuts gives way." * (quota < least)
+        return f"{would}, but {safe}." + " The limit on cuts gives way." * (quota < least) + eased
     if decision.set_by is SetBy.RISES:
-        if quota > (1 + mandate.max_increase) * brief.last_quota * (1 + 1e-6):
+        if reopens:
             return f"{would}, but a fishery that is closed, or nearly so, reopens at no more than a tenth of the MSY."
         return f"{would}, but the quota may rise by only {percent(mandate.max_increase)}."
-    eased = ""
     if quota < (1 - mandate.max_decrease) * brief.last_quota * (1 - 1e-6):
         eased = (
             f" The usual limit on cuts, {percent(mandate.max_decrease)}, is eased, since the chance of a stock below "

@@ -64,7 +64,10 @@ def _terms(constants: Formula, brief: Brief, caution: float, working: Working) -
     ]
 
 
-def _in_words(working: Working, b_ratio: float) -> str:
+def _in_words(working: Working, brief: Brief) -> str:
+    b_ratio, start = brief.status.b_ratio, exact(working.start)
+    if working.reopening > brief.last_quota:
+        start = f"its least start of {start} (a tenth of the MSY, or less for a stock below Bmsy)"
     causes = {
         f"since its own average of the fit, a geometric mean, puts the stock at {b_ratio:.2f} of Bmsy": working.if_low,
         "since the last index is below its recent mean": working.if_dipped,
@@ -73,7 +76,7 @@ def _in_words(working: Working, b_ratio: float) -> str:
     words = (
         "The precautionary rule starts from past catches and the MSY, follows the index and the fit, and takes off a "
         f"margin for safety. That gives a target of {exact(working.target)}. It moves only part of the way there, from "
-        f"{exact(working.start)} to {exact(working.steered)}."
+        f"{start} to {exact(working.steered)}."
     )
     return f"{words} It then takes off {', and '.join(cuts)}." if cuts else words
 
@@ -88,7 +91,7 @@ def _recommend(constants: Formula, brief: Brief) -> Recommendation:
         later=constants,
         with_caution=lambda caution: working(caution).wanted,
         explained=lambda caution: (
-            _in_words(own := working(caution), brief.status.b_ratio),
+            _in_words(own := working(caution), brief),
             _terms(constants, brief, caution, own),
         ),
     )
